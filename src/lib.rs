@@ -1,0 +1,20 @@
+//! Slotwise: a Redis-compatible server, thread-per-core and shared-nothing, on io_uring.
+//!
+//! The modules are listed from the top layer down, and imports point down only.
+//! `docs/architecture.md` explains each layer.
+#![allow(dead_code, unused_imports)]
+
+mod types;
+
+mod protocol;
+
+/// Property tests run the same cases every time, so that a failure repeats.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(0x5107),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

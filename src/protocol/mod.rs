@@ -1,0 +1,19 @@
+//! The wire format: requests in, replies out, and the text forms of numbers and patterns.
+
+mod error;
+mod frame;
+mod glob;
+mod long_double;
+mod number;
+mod reply;
+mod request;
+mod words;
+
+pub use error::Error;
+pub use frame::{Frame, MalformedFrame};
+pub use glob::{glob_matches, glob_matches_ignoring_case};
+pub use long_double::LongDouble;
+pub use number::{DoubleText, parse_double, parse_integer};
+pub use reply::{Protocol, Reply, encode_command};
+pub use request::{Parsed, ProtocolError, RequestLimits, RequestParser};
+pub use words::{quote, split_words};

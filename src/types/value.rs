@@ -1,0 +1,121 @@
+//! What a key can hold, and what the keyspace needs to know about each kind.
+
+/// A value being taken apart. Each step frees about one allocation.
+pub type Remains = Box<dyn Iterator<Item = ()> + Send>;
+
+/// Any kind of value other than a string. It is at most 16 bytes, and boxes the rest.
+pub trait Collection: Clone + Send + 'static {
+    /// True when the key should go, as a list's does with its last element.
+    fn is_spent(&self) -> bool;
+
+    /// The name that OBJECT ENCODING gives.
+    fn encoding(&self) -> &'static str;
+
+    /// About how many allocations dropping it frees. Takes constant time.
+    fn allocations(&self) -> usize;
+
+    /// Its bytes on the heap, estimated from up to `samples` elements.
+    fn memory_usage(&self, samples: usize) -> usize;
+
+    fn into_remains(self) -> Remains;
+}
+
+/// Ties a collection to its variant of [`Value`].
+pub trait Stored: Collection + Into<Value> {
+    const KIND: Kind;
+    fn inside(value: &Value) -> Option<&Self>;
+    fn inside_mut(value: &mut Value) -> Option<&mut Self>;
+}
+
+macro_rules! values {
+    ($($variant:ident($collection:ty) = $name:literal,)*) => {
+        #[derive(Clone)]
+        pub enum Value {
+            /// A string that is too long for its key's allocation, or that is edited in place.
+            String(Vec<u8>),
+            $($variant($collection),)*
+        }
+
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Kind {
+            String,
+            $($variant,)*
+        }
+
+        impl Kind {
+            pub const ALL: &[Self] = &[Self::String, $(Self::$variant,)*];
+
+            /// The name that TYPE gives.
+            pub fn name(self) -> &'static str {
+                match self {
+                    Self::String => "string",
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+
+        impl Value {
+            pub fn kind(&self) -> Kind {
+                match self {
+                    Self::String(_) => Kind::String,
+                    $(Self::$variant(_) => Kind::$variant,)*
+                }
+            }
+
+            pub fn encoding(&self) -> &'static str {
+                match self {
+                    Self::String(_) => "raw",
+                    $(Self::$variant(value) => value.encoding(),)*
+                }
+            }
+
+            pub fn allocations(&self) -> usize {
+                match self {
+                    Self::String(_) => 1,
+                    $(Self::$variant(value) => value.allocations(),)*
+                }
+            }
+
+            pub fn memory_usage(&self, samples: usize) -> usize {
+                match self {
+                    Self::String(bytes) => bytes.capacity(),
+                    $(Self::$variant(value) => value.memory_usage(samples),)*
+                }
+            }
+
+            pub fn into_remains(self) -> Remains {
+                match self {
+                    Self::String(bytes) => Box::new(std::iter::once(bytes).map(drop)),
+                    $(Self::$variant(value) => value.into_remains(),)*
+                }
+            }
+        }
+
+        $(
+            impl From<$collection> for Value {
+                fn from(value: $collection) -> Self {
+                    Self::$variant(value)
+                }
+            }
+
+            impl Stored for $collection {
+                const KIND: Kind = Kind::$variant;
+
+                #[inline]
+                fn inside(value: &Value) -> Option<&Self> {
+                    if let Value::$variant(inner) = value { Some(inner) } else { None }
+                }
+
+                #[inline]
+                fn inside_mut(value: &mut Value) -> Option<&mut Self> {
+                    if let Value::$variant(inner) = value { Some(inner) } else { None }
+                }
+            }
+        )*
+    };
+}
+
+values! {}
+
+// Every key that holds a collection pays for this.
+const _: () = assert!(size_of::<Value>() == 24);
