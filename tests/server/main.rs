@@ -1,0 +1,6 @@
+//! Tests of the real binary over real sockets: one module per topic, in one executable so that
+//! there is one link step. `support` explains how to write one.
+
+pub mod support;
+
+mod harness;
