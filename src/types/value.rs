@@ -115,7 +115,9 @@ macro_rules! values {
     };
 }
 
-values! {}
+values! {
+    SortedSet(super::sorted_set::SortedSet) = "zset",
+}
 
 // Every key that holds a collection pays for this.
 const _: () = assert!(size_of::<Value>() == 24);
