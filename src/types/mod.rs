@@ -1,8 +1,13 @@
 //! The data structures behind keys. Nothing here knows about commands, settings or the clock.
 
+pub mod bits;
+pub mod bloom;
 pub mod geohash;
+pub mod hyperloglog;
+mod murmur;
 pub mod packed;
 pub mod sorted_set;
+pub mod stream;
 pub mod table;
 pub mod thin_bytes;
 mod value;

@@ -117,6 +117,8 @@ macro_rules! values {
 
 values! {
     SortedSet(super::sorted_set::SortedSet) = "zset",
+    Stream(super::stream::Stream) = "stream",
+    Bloom(super::bloom::Bloom) = "MBbloom--",
 }
 
 // Every key that holds a collection pays for this.
