@@ -6,6 +6,7 @@
 
 mod types;
 
+mod config;
 mod protocol;
 
 /// Property tests run the same cases every time, so that a failure repeats.
