@@ -20,6 +20,12 @@ pub trait Collection: Clone + Send + 'static {
     fn into_remains(self) -> Remains;
 }
 
+/// The sum of `len` sizes, judged from the first `samples` of them.
+pub fn estimate_total(sizes: impl Iterator<Item = usize>, samples: usize, len: usize) -> usize {
+    let samples = samples.min(len).max(1);
+    (sizes.take(samples).sum::<usize>() as u128 * len as u128 / samples as u128) as usize
+}
+
 /// Ties a collection to its variant of [`Value`].
 pub trait Stored: Collection + Into<Value> {
     const KIND: Kind;
@@ -116,6 +122,9 @@ macro_rules! values {
 }
 
 values! {
+    List(super::list::List) = "list",
+    Set(super::set::Set) = "set",
+    Hash(super::hash::Hash) = "hash",
     SortedSet(super::sorted_set::SortedSet) = "zset",
     Stream(super::stream::Stream) = "stream",
     Bloom(super::bloom::Bloom) = "MBbloom--",

@@ -96,6 +96,5 @@ impl Collection for Stream {
 /// Estimates the sum of `sizes` from the first few.
 fn sampled_total(sizes: impl ExactSizeIterator<Item = usize>, samples: usize) -> usize {
     let len = sizes.len();
-    let samples = samples.min(len).max(1);
-    (sizes.take(samples).sum::<usize>() as u128 * len as u128 / samples as u128) as usize
+    super::estimate_total(sizes, samples, len)
 }
