@@ -4,10 +4,16 @@
 //! `docs/architecture.md` explains each layer.
 #![allow(dead_code, unused_imports)]
 
+mod commands;
+
+mod keyspace;
+
 mod types;
 
+mod acl;
 mod config;
 mod protocol;
+mod stats;
 
 /// Property tests run the same cases every time, so that a failure repeats.
 #[cfg(test)]

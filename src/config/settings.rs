@@ -227,15 +227,15 @@ settings! {
         /// From 1 to 10, how much work goes into finding expired keys.
         active_expire_effort: u32 = 1, Integer(1, 10);
         /// Free evicted values in the background.
-        lazyfree_lazy_eviction: bool = false, YesNo;
+        lazyfree_lazy_eviction: bool = true, YesNo;
         /// Free expired values in the background.
-        lazyfree_lazy_expire: bool = false, YesNo;
+        lazyfree_lazy_expire: bool = true, YesNo;
         /// Free overwritten values in the background.
-        lazyfree_lazy_server_del: bool = false, YesNo;
+        lazyfree_lazy_server_del: bool = true, YesNo;
         /// Make DEL work as UNLINK.
-        lazyfree_lazy_user_del: bool = false, YesNo;
+        lazyfree_lazy_user_del: bool = true, YesNo;
         /// Make ASYNC the default of FLUSHDB and FLUSHALL.
-        lazyfree_lazy_user_flush: bool = false, YesNo;
+        lazyfree_lazy_user_flush: bool = true, YesNo;
     }
     "Encodings" {
         /// The most fields in a packed hash.

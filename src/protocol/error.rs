@@ -15,6 +15,7 @@ impl Error {
     pub const NOT_A_FLOAT: Self = Self::fixed("ERR value is not a valid float");
     pub const NOT_POSITIVE: Self = Self::fixed("ERR value is out of range, must be positive");
     pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
+    pub const NO_SUCH_DATABASE: Self = Self::fixed("ERR DB index is out of range");
     pub const OVERFLOW: Self = Self::fixed("ERR increment or decrement would overflow");
     pub const NAN_OR_INFINITY: Self = Self::fixed("ERR increment would produce NaN or Infinity");
 

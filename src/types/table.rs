@@ -265,6 +265,25 @@ impl<T: Keyed, N: LeafNote> Table<T, N> {
         items.find_mut(hash.0, |item| item.key() == key)
     }
 
+    /// Where an item is in its leaf. It stays there until the next insertion or removal.
+    #[inline]
+    pub fn bucket_of(&self, Probe { key, hash }: Probe) -> Option<usize> {
+        let items = &self.leaf_at(hash.position()).items;
+        items.find_bucket_index(hash.0, |item| item.key() == key)
+    }
+
+    #[inline]
+    pub fn in_bucket(&self, hash: KeyHash, bucket: usize) -> Option<&T> {
+        self.leaf_at(hash.position()).items.get_bucket(bucket)
+    }
+
+    /// The caller must not change the item's key.
+    #[inline]
+    pub fn in_bucket_mut(&mut self, hash: KeyHash, bucket: usize) -> Option<&mut T> {
+        let leaf = self.leaf_at_mut(hash.position());
+        leaf.items.get_bucket_mut(bucket)
+    }
+
     /// The first item that could have this hash, found without reading any item: for prefetching.
     #[inline]
     pub fn candidate(&self, hash: KeyHash) -> Option<&T> {

@@ -1,0 +1,5 @@
+//! Users, and what each may do.
+
+mod categories;
+
+pub use categories::Categories;

@@ -1,0 +1,167 @@
+//! One shard's part of one numbered database: a table for each slot, and its totals.
+
+use super::{Entry, Located, Millis};
+use crate::types::Remains;
+use crate::types::table::{LeafNote, Table};
+use std::ops::Range;
+
+/// Slots are counted in groups, so that a walk skips empty ones and a random key is found fast.
+pub(super) const GROUP_SLOTS: usize = 128;
+
+/// Nothing in a leaf expires before this. It lets active expiry do without an index of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Due(pub Millis);
+
+impl Due {
+    pub const NEVER: Self = Self(Millis::MAX);
+}
+
+impl Default for Due {
+    fn default() -> Self {
+        Self::NEVER
+    }
+}
+
+impl LeafNote for Due {
+    fn join(self, other: Self) -> Self {
+        self.min(other)
+    }
+}
+
+pub(super) type SlotTable = Table<Entry, Due>;
+
+#[derive(Default)]
+pub struct Database {
+    /// The slots of the shard.
+    pub(super) slots: Range<usize>,
+    /// One for each of those slots, or none until the first key arrives.
+    pub(super) tables: Vec<SlotTable>,
+    pub(super) group_sizes: Vec<usize>,
+    len: usize,
+    expiring: usize,
+    expiry_sum: u128,
+    /// No later than the earliest `Due` of any leaf.
+    pub(super) due: Due,
+    /// The same, for the leaves that the current sweep has passed or that changed during it.
+    pub(super) due_after_sweep: Due,
+}
+
+impl Database {
+    pub(super) fn new(slots: Range<usize>) -> Self {
+        Self {
+            slots,
+            ..Self::default()
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// How many keys have an expiry.
+    pub fn expiring(&self) -> usize {
+        self.expiring
+    }
+
+    /// The sum of those expiries.
+    pub fn expiry_sum(&self) -> u128 {
+        self.expiry_sum
+    }
+
+    #[inline]
+    pub(super) fn table(&self, at: &Located) -> Option<&SlotTable> {
+        self.tables.get(at.slot.index() - self.slots.start)
+    }
+
+    /// The table of a slot that holds a key, or has held one.
+    #[inline]
+    pub(super) fn table_mut(&mut self, at: &Located) -> &mut SlotTable {
+        &mut self.tables[at.slot.index() - self.slots.start]
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, at: &Located, entry: Entry) {
+        if self.tables.is_empty() {
+            self.tables.resize_with(self.slots.len(), Table::default);
+            self.group_sizes = vec![0; self.slots.len().div_ceil(GROUP_SLOTS)];
+        }
+        self.len += 1;
+        self.group_sizes[(at.slot.index() - self.slots.start) / GROUP_SLOTS] += 1;
+        self.count_expiry(None, entry.expiry());
+        let due = entry.due();
+        self.table_mut(at).insert_new(at.hash, entry);
+        self.note_due(at, due);
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, at: &Located, key: &[u8]) -> Entry {
+        let entry = self.table_mut(at).remove(at.probe(key));
+        let entry = entry.expect("the key was just found");
+        self.len -= 1;
+        self.group_sizes[(at.slot.index() - self.slots.start) / GROUP_SLOTS] -= 1;
+        self.count_expiry(entry.expiry(), None);
+        entry
+    }
+
+    #[inline]
+    pub(super) fn count_expiry(&mut self, old: Option<Millis>, new: Option<Millis>) {
+        if let Some(old) = old {
+            self.expiring -= 1;
+            self.expiry_sum -= u128::from(old);
+        }
+        if let Some(new) = new {
+            self.expiring += 1;
+            self.expiry_sum += u128::from(new);
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_due(&mut self, at: &Located, due: Due) {
+        if due != Due::NEVER {
+            let leaf = self.table_mut(at).leaf_at_mut(at.hash.position());
+            leaf.note = leaf.note.join(due);
+            self.due = self.due.join(due);
+            self.due_after_sweep = self.due_after_sweep.join(due);
+        }
+    }
+
+    /// The tables that hold keys, each with its slot, from slot `from` on.
+    pub(super) fn tables_from(&self, from: usize) -> impl Iterator<Item = (usize, &SlotTable)> {
+        let skipped = from.saturating_sub(self.slots.start);
+        let groups = self
+            .group_sizes
+            .iter()
+            .enumerate()
+            .skip(skipped / GROUP_SLOTS);
+        groups
+            .filter(|(_, size)| **size > 0)
+            .flat_map(move |(group, _)| {
+                (group * GROUP_SLOTS).max(skipped)..self.tables.len().min((group + 1) * GROUP_SLOTS)
+            })
+            .map(|index| (self.slots.start + index, &self.tables[index]))
+            .filter(|(_, table)| !table.is_empty())
+    }
+
+    pub(super) fn random(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
+        let mut rank = (self.len > 0).then(|| rng.usize(..self.len))?;
+        let mut holds_rank = |size: usize| match rank.checked_sub(size) {
+            Some(rest) => {
+                rank = rest;
+                false
+            }
+            None => true,
+        };
+        let group = self.group_sizes.iter().position(|&size| holds_rank(size))?;
+        let mut tables = self.tables[group * GROUP_SLOTS..].iter();
+        tables.find(|table| holds_rank(table.len()))?.random(rng)
+    }
+
+    pub(super) fn into_remains(self) -> Remains {
+        let entries = self.tables.into_iter().flat_map(Table::into_items);
+        Box::new(entries.flat_map(|entry| {
+            let large = entry.into_value().filter(|value| value.allocations() > 1);
+            let remains = large.map(|value| value.into_remains());
+            std::iter::once(()).chain(remains.into_iter().flatten())
+        }))
+    }
+}

@@ -1,0 +1,34 @@
+//! Shards, and the view through which a command reads and changes one or more of them.
+//!
+//! Every change passes the gate in `gate.rs`. Nothing here reads a clock: the time comes with the
+//! unit that is running.
+
+mod access;
+mod database;
+mod edit;
+mod effects;
+mod entry;
+mod expiry;
+mod gate;
+mod log;
+mod prefetch;
+mod reclaimer;
+mod shard;
+mod slot;
+mod view;
+mod waiters;
+mod walk;
+
+pub use edit::Edit;
+pub use effects::{Effects, Event, Notice};
+pub use entry::Entry;
+pub use expiry::Sweep;
+pub use gate::{Freeing, Ttl};
+pub use log::{LogNumber, LogPart};
+pub use shard::Shard;
+pub use slot::{Located, MAX_SHARDS, SLOTS, ShardId, ShardSet, Slot, SlotMap};
+pub use view::{Caller, Db, Expired, Workspace};
+pub use waiters::{Wait, WaitedKey, Waiter};
+
+/// Unix time in milliseconds.
+pub type Millis = u64;

@@ -1,0 +1,42 @@
+//! A shard: everything that belongs to a range of slots, and moves with it when it is lent.
+
+use super::database::Database;
+use super::expiry::SweepCursor;
+use super::log::Log;
+use super::reclaimer::Reclaimer;
+use super::waiters::Waiters;
+use super::{Millis, ShardId, SlotMap};
+
+pub struct Shard {
+    pub id: ShardId,
+    /// The number of the turn that must run next.
+    pub next_turn: u64,
+    /// The latest time of any unit that has run here.
+    pub now: Millis,
+    pub(super) databases: Vec<Database>,
+    pub(super) sweep: SweepCursor,
+    pub waiters: Waiters,
+    pub reclaimer: Reclaimer,
+    pub log: Log,
+}
+
+impl Shard {
+    pub fn new(id: ShardId, slots: &SlotMap, databases: usize) -> Self {
+        Self {
+            id,
+            next_turn: 0,
+            now: 0,
+            databases: (0..databases)
+                .map(|_| Database::new(slots.range(id)))
+                .collect(),
+            sweep: SweepCursor::default(),
+            waiters: Waiters::default(),
+            reclaimer: Reclaimer::default(),
+            log: Log::default(),
+        }
+    }
+
+    pub fn databases(&self) -> &[Database] {
+        &self.databases
+    }
+}

@@ -1,0 +1,3 @@
+//! Counters, the allocator and the log.
+
+pub mod counters;
