@@ -49,7 +49,7 @@ impl Error {
 }
 
 /// Redis formats arguments as C strings, so a NUL ends them.
-fn up_to_nul(text: &[u8]) -> &[u8] {
+pub fn up_to_nul(text: &[u8]) -> &[u8] {
     &text[..memchr::memchr(0, text).unwrap_or(text.len())]
 }
 

@@ -9,7 +9,7 @@ mod reply;
 mod request;
 mod words;
 
-pub use error::Error;
+pub use error::{Error, up_to_nul};
 pub use frame::{Frame, MalformedFrame};
 pub use glob::{glob_matches, glob_matches_ignoring_case};
 pub use long_double::LongDouble;
