@@ -118,7 +118,7 @@ fn print_and_exit(option: &[u8]) -> ! {
         .exit()
 }
 
-fn interface() -> Command {
+pub fn interface() -> Command {
     let defaults = Config {
         dir: ".".into(),
         ..Config::default()

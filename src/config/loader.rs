@@ -39,6 +39,13 @@ impl Loader {
         }
     }
 
+    /// Whether a line that is not a setting may start with this word.
+    pub fn knows_directive(name: &[u8]) -> bool {
+        OTHER_DIRECTIVES
+            .iter()
+            .any(|known| known.as_bytes() == name)
+    }
+
     /// Loads a file, or every file that a pattern matches. A relative path starts from `dir`.
     pub fn load_files(&mut self, pattern: &Path) -> Result<(), ConfigError> {
         for path in expand(&self.config.dir, pattern) {

@@ -11,6 +11,7 @@ mod compound;
 mod error;
 mod loader;
 mod no_effect;
+mod rewrite;
 mod settings;
 mod syntax;
 mod table;
@@ -28,6 +29,10 @@ pub use compound::{
     BindAddress, ClientMemoryLimit, EventClasses, MasterAddress, OutputLimit, OutputLimits,
     SavePoint, ShutdownFlags,
 };
-pub use error::{ConfigError, Directive};
+pub use error::{ConfigError, Directive, os_reason};
+pub use rewrite::DirectiveLines;
 pub use settings::{Config, MAX_THREADS};
 pub use text_file::{content_lines, read_text_file};
+
+#[cfg(test)]
+mod tests;
