@@ -10,7 +10,9 @@ mod row;
 mod scan;
 
 mod expire;
+mod geo;
 mod keys;
+mod sorted_set;
 mod string;
 
 pub use args::Args;
@@ -28,6 +30,8 @@ pub fn rows() -> Vec<Row<Handler>> {
         (Group::Generic, keys::rows()),
         (Group::Generic, expire::rows()),
         (Group::String, string::rows()),
+        (Group::SortedSet, sorted_set::rows()),
+        (Group::Geo, geo::rows()),
     ];
     families
         .into_iter()

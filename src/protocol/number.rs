@@ -37,11 +37,24 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
     }
 }
 
+/// Reads a double as a bare `strtod` does: up to any NUL, after any spaces, and rounded to zero
+/// or infinity if need be. An empty text is zero. It still refuses NaN.
+pub fn parse_double_loosely(text: &[u8]) -> Option<f64> {
+    parse_double(text).or_else(|| strtod(super::up_to_nul(text)).map(|(value, _)| value))
+}
+
 /// Hexadecimal floats, infinities and the edges of the range are left to the C library.
 fn parse_rare_double(text: &[u8]) -> Option<f64> {
     if text.first().is_none_or(|&byte| is_c_space(byte)) {
         return None;
     }
+    let (value, out_of_range) = strtod(text)?;
+    let lost = out_of_range && (value.is_infinite() || value == 0.0);
+    (!lost).then_some(value)
+}
+
+/// The number that the whole text spells, and whether it was out of range.
+fn strtod(text: &[u8]) -> Option<(f64, bool)> {
     let terminated = std::ffi::CString::new(text).ok()?;
     let mut end = std::ptr::null_mut();
     // SAFETY: the string is NUL-terminated and outlives the call; errno is this thread's own.
@@ -51,8 +64,7 @@ fn parse_rare_double(text: &[u8]) -> Option<f64> {
         (value, *libc::__errno_location() == libc::ERANGE)
     };
     let whole = end.addr() - terminated.as_ptr().addr() == text.len();
-    let lost = out_of_range && (value.is_infinite() || value == 0.0);
-    (whole && !lost && !value.is_nan()).then_some(value)
+    (whole && !value.is_nan()).then_some((value, out_of_range))
 }
 
 pub(super) fn is_c_space(byte: u8) -> bool {
