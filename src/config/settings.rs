@@ -129,7 +129,7 @@ settings! {
         /// A file to write the process id to.
         pidfile: Option<PathBuf> = None, Text::Any, flags IMMUTABLE;
         /// Rounds of background work a second, kept between 1 and 500.
-        hz: u32 = 10, Clamped(1, 500);
+        hz: u32 = 10, Clamped(Integer(0, INT), 1, 500);
         /// Seconds that a shutdown waits for replicas to catch up.
         shutdown_timeout: u64 = 10, Integer(0, INT);
         /// The SHUTDOWN options that SIGINT stands for.
@@ -322,8 +322,8 @@ settings! {
         replica_announce_ip: Option<String> = None, Text::Address, alias "slave-announce-ip";
         /// The port that a replica reports to its master. 0 means the one it listens on.
         replica_announce_port: u16 = 0, Integer(0, 65535), alias "slave-announce-port";
-        /// How much recent history is kept for replicas that reconnect.
-        repl_backlog_size: u64 = 1 << 20, Size(1, LONG);
+        /// How much recent history is kept for replicas that reconnect, at least 16 KB.
+        repl_backlog_size: u64 = 1 << 20, Clamped(Size(1, LONG), 16 << 10, u64::MAX);
         /// Seconds without replicas after which that history is dropped. 0 means never.
         repl_backlog_ttl: u64 = 3600, Integer(0, LONG);
         /// Seconds of silence after which a link is dropped.

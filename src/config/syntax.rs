@@ -86,18 +86,22 @@ impl<T: TryFrom<i128> + Display> Syntax<T> for Integer {
     }
 }
 
-/// A whole number that is moved between two bounds, and not refused for lying outside them.
-pub struct Clamped(pub u32, pub u32);
+/// A number in another syntax that is then moved between two bounds, and not refused.
+pub struct Clamped<S, T>(pub S, pub T, pub T);
 
-impl Syntax<u32> for Clamped {
-    fn read(&self, words: &[Word], value: &mut u32) -> Result<(), Refusal> {
-        Integer(0, INT).read(words, value)?;
-        *value = (*value).clamp(self.0, self.1);
+impl<T: Ord + Copy, S: Syntax<T>> Syntax<T> for Clamped<S, T> {
+    fn read(&self, words: &[Word], value: &mut T) -> Result<(), Refusal> {
+        self.0.read(words, value)?;
+        *value = (*value).clamp(self.1, self.2);
         Ok(())
     }
 
-    fn show(&self, value: &u32) -> Vec<u8> {
-        value.to_string().into()
+    fn show(&self, value: &T) -> Vec<u8> {
+        self.0.show(value)
+    }
+
+    fn file_values(&self, value: &T) -> Vec<String> {
+        self.0.file_values(value)
     }
 }
 

@@ -24,6 +24,7 @@ fn values_are_read_shown_and_refused_as_in_redis() {
         ("port", "65536", "- argument must be between 0 and 65535 inclusive"),
         ("timeout", "1k", "- argument couldn't be parsed into an integer"),
         ("hz", "1000", "500"),
+        ("repl-backlog-size", "1", "16384"),
         ("list-max-ziplist-size", "-5", "-5"),
         ("appendonly", "YES", "yes"),
         ("slave-read-only", "1", "- argument must be 'yes' or 'no'"),
