@@ -3,4 +3,5 @@
 
 pub mod support;
 
+mod differential;
 mod harness;
