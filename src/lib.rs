@@ -4,6 +4,8 @@
 //! `docs/architecture.md` explains each layer.
 #![allow(dead_code, unused_imports)]
 
+mod sentinel;
+
 mod scripting;
 
 mod commands;

@@ -1,0 +1,3 @@
+//! Sentinel: watches masters, agrees with other sentinels that one has failed, and replaces it.
+
+mod machine;
