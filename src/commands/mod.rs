@@ -9,10 +9,14 @@ mod key_spec;
 mod row;
 mod scan;
 
+mod bitmap;
+mod bloom;
 mod expire;
 mod geo;
+mod hyperloglog;
 mod keys;
 mod sorted_set;
+mod stream;
 mod string;
 
 pub use args::Args;
@@ -30,6 +34,10 @@ pub fn rows() -> Vec<Row<Handler>> {
         (Group::Generic, keys::rows()),
         (Group::Generic, expire::rows()),
         (Group::String, string::rows()),
+        (Group::Bitmap, bitmap::rows()),
+        (Group::HyperLogLog, hyperloglog::rows()),
+        (Group::Stream, stream::rows()),
+        (Group::Bloom, bloom::rows()),
         (Group::SortedSet, sorted_set::rows()),
         (Group::Geo, geo::rows()),
     ];

@@ -109,6 +109,11 @@ impl Db<'_> {
         self.effects.record(self.index, words);
     }
 
+    /// Whether the command comes from a log or a master, which accepted it already.
+    pub fn replays(&self) -> bool {
+        self.caller.replays
+    }
+
     /// Logs the running command even though it changed no key, or changed one unnoticeably.
     pub fn log_anyway(&mut self) {
         self.effects.changed = true;

@@ -13,7 +13,7 @@ pub use error::{Error, up_to_nul};
 pub use frame::{Frame, MalformedFrame};
 pub use glob::{glob_matches, glob_matches_ignoring_case};
 pub use long_double::LongDouble;
-pub use number::{DoubleText, parse_double, parse_double_loosely, parse_integer};
+pub use number::{DoubleText, is_c_space, parse_double, parse_double_loosely, parse_integer};
 pub use reply::{Mark, Protocol, Reply, encode_command};
 pub use request::{Parsed, ProtocolError, RequestLimits, RequestParser};
 pub use words::{quote, split_words};

@@ -67,7 +67,7 @@ fn strtod(text: &[u8]) -> Option<(f64, bool)> {
     (whole && !value.is_nan()).then_some((value, out_of_range))
 }
 
-pub(super) fn is_c_space(byte: u8) -> bool {
+pub fn is_c_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t'..=b'\r')
 }
 

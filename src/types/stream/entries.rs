@@ -25,6 +25,12 @@ pub enum AppendError {
     TooLarge,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HistoryError {
+    EntryAboveLastId,
+    FewerAddedThanHeld,
+}
+
 /// Which entries a trim keeps.
 #[derive(Clone, Copy, Debug)]
 pub enum Keep {
@@ -61,14 +67,15 @@ impl Entries {
         self.history
     }
 
-    /// Changes nothing, and says so, if an entry is above the new last ID.
-    #[must_use]
-    pub fn set_history(&mut self, history: History) -> bool {
-        let fits = self.last().is_none_or(|last| last.id <= history.last_id);
-        if fits {
-            self.history = history;
+    pub fn set_history(&mut self, history: History) -> Result<(), HistoryError> {
+        if self.last().is_some_and(|last| last.id > history.last_id) {
+            return Err(HistoryError::EntryAboveLastId);
         }
-        fits
+        if history.added < self.len as u64 {
+            return Err(HistoryError::FewerAddedThanHeld);
+        }
+        self.history = history;
+        Ok(())
     }
 
     /// Adds an entry. `fields` alternates names and values.
@@ -99,7 +106,7 @@ impl Entries {
         }
         self.len += 1;
         self.history.last_id = id;
-        self.history.added = self.history.added.wrapping_add(1);
+        self.history.added = self.history.added.saturating_add(1);
         Ok(())
     }
 
@@ -198,7 +205,7 @@ impl Entries {
         }
         let first_id = self.first_id();
         (id <= first_id && !self.has_hole_from(first_id))
-            .then(|| added.wrapping_sub(self.len as u64 - u64::from(id == first_id)))
+            .then(|| added - (self.len as u64 - u64::from(id == first_id)))
     }
 
     pub(super) fn memory_usage(&self, samples: usize) -> usize {

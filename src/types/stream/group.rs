@@ -16,6 +16,23 @@ pub struct Delivery {
     pub count: u64,
 }
 
+impl Delivery {
+    pub fn first(time: i64) -> Self {
+        Self { time, count: 1 }
+    }
+
+    /// The count stops at the most that a command or a reply can carry.
+    pub fn repeated(self, time: i64) -> Self {
+        let count = self.count.saturating_add(1).min(i64::MAX as u64);
+        Self { time, count }
+    }
+
+    /// Zero if the clock has gone back.
+    pub fn idle(self, now: i64) -> i64 {
+        now.saturating_sub(self.time).max(0)
+    }
+}
+
 #[derive(Clone)]
 pub struct Pending {
     owner: Arc<[u8]>,

@@ -12,7 +12,7 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-pub use entries::{AppendError, Entries, History, Keep, Precision};
+pub use entries::{AppendError, Entries, History, HistoryError, Keep, Precision};
 pub use group::{Consumer, Delivery, Group, Pending};
 pub use id::StreamId;
 pub use node::{Entry, NodeLimits};

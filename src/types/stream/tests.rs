@@ -81,7 +81,7 @@ fn apply(step: Step, entries: &mut Entries, model: &mut Vec<(StreamId, Fields)>,
             let mut history = entries.history();
             history.last_id = last_id;
             let fits = model.iter().all(|entry| entry.0 <= last_id);
-            assert_eq!(entries.set_history(history), fits);
+            assert_eq!(entries.set_history(history).is_ok(), fits);
         }
         Step::Range(first, last) => {
             let wanted = model.iter().filter(|e| (first..=last).contains(&e.0));
