@@ -7,14 +7,19 @@
 mod args;
 mod key_spec;
 mod row;
+mod sample;
 mod scan;
 
 mod bitmap;
 mod bloom;
 mod expire;
 mod geo;
+mod hash;
 mod hyperloglog;
 mod keys;
+mod list;
+mod set;
+mod sort;
 mod sorted_set;
 mod stream;
 mod string;
@@ -33,7 +38,11 @@ pub fn rows() -> Vec<Row<Handler>> {
     let families = [
         (Group::Generic, keys::rows()),
         (Group::Generic, expire::rows()),
+        (Group::Generic, sort::rows()),
         (Group::String, string::rows()),
+        (Group::List, list::rows()),
+        (Group::Set, set::rows()),
+        (Group::Hash, hash::rows()),
         (Group::Bitmap, bitmap::rows()),
         (Group::HyperLogLog, hyperloglog::rows()),
         (Group::Stream, stream::rows()),

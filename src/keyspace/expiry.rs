@@ -12,6 +12,8 @@ use crate::types::table::{Keyed, LeafNote, POSITIONS};
 const SLICE_WORK: usize = 4096;
 /// A deletion costs about as much as this many reads.
 const DELETION_WORK: usize = 8;
+/// The most hash fields that one visit to a leaf removes: a slice's worth.
+const MAX_FIELDS_PER_VISIT: usize = SLICE_WORK / DELETION_WORK;
 
 /// Where a shard's sweep goes on.
 #[derive(Clone, Copy, Default)]
@@ -19,6 +21,8 @@ pub(super) struct SweepCursor {
     db: usize,
     table: usize,
     position: u64,
+    /// When it came to this leaf, if it is staying for the hash fields that were due by then.
+    staying_since: Option<Millis>,
 }
 
 /// How a slice of the sweep went.
@@ -35,7 +39,8 @@ impl Entry {
     /// The earliest time at which the sweep has something to do here.
     #[inline]
     pub(super) fn due(&self) -> Due {
-        self.expiry().map_or(Due::NEVER, Due)
+        let due = |expiry: Option<Millis>| expiry.map_or(Due::NEVER, Due);
+        due(self.expiry()).join(due(self.earliest_field_expiry()))
     }
 }
 
@@ -90,7 +95,8 @@ impl Db<'_> {
         }
     }
 
-    /// Sweeps the leaf at the cursor and moves on. Returns how many entries it read and expired.
+    /// Sweeps the leaf at the cursor, and moves on unless it has more due fields than a visit takes.
+    /// Returns how many entries it read, and how many keys and fields it expired.
     fn sweep_leaf(&mut self, shard: ShardId, cursor: &mut SweepCursor) -> (usize, usize) {
         let now = self.now;
         let database = self.database_mut(shard);
@@ -113,14 +119,24 @@ impl Db<'_> {
             leaf.note = next;
         }
         database.due_after_sweep = database.due_after_sweep.join(leaf.note);
-        cursor.position = end % POSITIONS;
-        cursor.table += usize::from(end == POSITIONS);
-        if cursor.table == database.tables.len() {
-            database.due = database.due_after_sweep;
-        }
+        let mut fields = 0;
         for key in &overdue {
-            self.lookup(self.slots.locate(key), key);
+            if let Some(found) = self.lookup(self.slots.locate(key), key) {
+                fields += self.sweep_fields(found, key, MAX_FIELDS_PER_VISIT - fields);
+            }
         }
-        (read, overdue.len())
+        let database = self.database_mut(shard);
+        let arrival = cursor.staying_since.take().unwrap_or(now);
+        let left = database.tables[cursor.table].leaf_at(cursor.position).note;
+        if fields == MAX_FIELDS_PER_VISIT && left.0 < arrival {
+            cursor.staying_since = Some(arrival);
+        } else {
+            cursor.position = end % POSITIONS;
+            cursor.table += usize::from(end == POSITIONS);
+            if cursor.table == database.tables.len() {
+                database.due = database.due_after_sweep;
+            }
+        }
+        (read, overdue.len() + fields)
     }
 }

@@ -9,6 +9,7 @@ mod edit;
 mod effects;
 mod entry;
 mod expiry;
+mod field_expiry;
 mod gate;
 mod log;
 mod prefetch;

@@ -277,7 +277,7 @@ impl<'a> Db<'a> {
     #[inline]
     pub(super) fn lookup(&mut self, at: Located, key: &[u8]) -> Option<Found> {
         let (found, entry) = self.search(at, key)?;
-        if entry.due().0 < self.now {
+        if entry.is_expired(self.now) {
             return self.expire_lazily(found, key);
         }
         Some(found)

@@ -238,7 +238,12 @@ impl Reply {
 
     /// Stops a reply whose size the data does not bound.
     pub fn check_size_since(&self, mark: Mark) -> Result<(), Error> {
-        if self.since(mark).len() > MAX_GENERATED_REPLY_BYTES {
+        Self::check_size(self.since(mark).len())
+    }
+
+    /// The same for a size that is known ahead.
+    pub fn check_size(bytes: usize) -> Result<(), Error> {
+        if bytes > MAX_GENERATED_REPLY_BYTES {
             return Err(Error::fixed("ERR reply would exceed 512 MB"));
         }
         Ok(())

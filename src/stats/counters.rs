@@ -46,6 +46,7 @@ counters! {
         hits,
         misses,
         expired_keys,
+        expired_fields,
         connections_received,
         connections_rejected,
         bytes_in,

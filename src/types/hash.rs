@@ -37,6 +37,11 @@ impl<'a> Field<'a> {
     }
 
     #[inline]
+    pub fn expiring(self, expiry: Option<u64>) -> Self {
+        Self { expiry, ..self }
+    }
+
+    #[inline]
     pub fn is_due(&self, now: u64) -> bool {
         self.expiry.is_some_and(|expiry| expiry < now)
     }
@@ -192,6 +197,16 @@ impl Hash {
         self.earliest_expiry().is_some_and(|expiry| expiry < now)
     }
 
+    /// Takes time in proportion to the answer.
+    #[inline]
+    pub fn count_due(&self, now: u64) -> usize {
+        match &self.0 {
+            Shape::Pairs(_) => 0,
+            Shape::Triples(_) => self.iter(0).take_while(|field| field.is_due(now)).count(),
+            Shape::Table(large) => large.expiring().take_while(|(time, _)| *time < now).count(),
+        }
+    }
+
     /// Removes up to `most` due fields, soonest first, and returns their names.
     pub fn remove_due(&mut self, now: u64, most: usize) -> Vec<Vec<u8>> {
         let mut names = Vec::new();
@@ -239,9 +254,7 @@ impl Hash {
     pub fn set_expiry(&mut self, name: &[u8], expiry: Option<u64>, limits: HashLimits) {
         if let Some(old) = self.stored(name) {
             let value = smallvec::SmallVec::<[u8; 128]>::from_slice(old.value);
-            let mut field = Field::lasting(name, &value);
-            field.expiry = expiry;
-            self.insert(field, limits);
+            self.insert(Field::lasting(name, &value).expiring(expiry), limits);
         }
     }
 

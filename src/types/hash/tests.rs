@@ -52,6 +52,7 @@ proptest! {
             prop_assert_eq!(hash.earliest_expiry(), model.values().filter_map(|old| old.1).min());
             let mut live = model.clone();
             live.retain(|_, old| !is_due(old.1));
+            prop_assert_eq!(hash.count_due(now), model.len() - live.len());
             let value = hash.get(&name, now).map(|field| field.value);
             prop_assert_eq!(value, live.get(&name).map(|old| &old.0[..]));
             prop_assert_eq!(contents(&hash, now), live);
