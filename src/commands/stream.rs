@@ -7,6 +7,8 @@ mod id;
 mod info;
 mod pending;
 mod read;
+#[cfg(test)]
+mod tests;
 mod visit;
 
 use super::prelude::*;

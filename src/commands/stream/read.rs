@@ -8,6 +8,10 @@ use crate::types::Kind;
 use crate::types::stream::{Delivery, Entries, Entry, Stream, StreamId};
 use smallvec::SmallVec;
 
+/// A reader that is woken reads its other streams too, so that it sees all that one transaction
+/// added. Each key holds a copy of that command, so this bounds the memory of a wait on many keys.
+const MAX_STREAMS_PER_RETRY: usize = 32;
+
 pub fn xlen(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
     let stream = db.read_as::<Stream>(args.bytes()?)?;
     out.count(stream.map_or(0, |stream| stream.entries().len()));
@@ -124,14 +128,17 @@ impl<'a> Options<'a> {
         let start = out.mark();
         let streams = self.keys.iter().zip(positions);
         match streams
-            .clone()
             .filter(|&(key, &after)| serve(db, key, after, out))
             .count()
         {
             0 if self.blocks => {
+                let sets = self
+                    .keys
+                    .chunks(MAX_STREAMS_PER_RETRY)
+                    .zip(positions.chunks(MAX_STREAMS_PER_RETRY));
                 let wait = Wait {
-                    keys: streams
-                        .map(|(key, &after)| self.waited_key(key, after))
+                    keys: sets
+                        .flat_map(|(keys, positions)| self.waited_keys(keys, positions))
                         .collect(),
                     kind: Kind::Stream,
                     wakes_without_key: self.group.is_some(),
@@ -145,18 +152,25 @@ impl<'a> Options<'a> {
         }
     }
 
-    fn waited_key(&self, key: &[u8], after: StreamId) -> WaitedKey {
-        let (after, mut digits) = (after.text(), itoa::Buffer::new());
-        let (mut retry, after): (Vec<&[u8]>, &[u8]) = match self.group {
-            Some((group, consumer)) => (vec![b"XREADGROUP", b"GROUP", group, consumer], b">"),
-            None => (vec![b"XREAD"], after.as_ref()),
+    /// A change to any key repeats the read of the streams that it is listed with.
+    fn waited_keys(&self, keys: &[&[u8]], positions: &[StreamId]) -> Vec<WaitedKey> {
+        let ids: Vec<_> = positions.iter().map(|after| after.text()).collect();
+        let mut digits = itoa::Buffer::new();
+        let mut retry: Vec<&[u8]> = match self.group {
+            Some((group, consumer)) => vec![b"XREADGROUP", b"GROUP", group, consumer],
+            None => vec![b"XREAD"],
         };
         if self.no_ack {
             retry.push(b"NOACK");
         }
         let count = digits.format(self.count).as_bytes();
-        retry.extend([b"COUNT", count, b"BLOCK", b"0", b"STREAMS", key, after]);
-        WaitedKey::new(key, &retry)
+        retry.extend([b"COUNT", count, b"BLOCK", b"0", b"STREAMS"]);
+        retry.extend(keys);
+        retry.extend(
+            ids.iter()
+                .map(|id| self.group.map_or(id.as_ref(), |_| b">")),
+        );
+        keys.iter().map(|key| WaitedKey::new(key, &retry)).collect()
     }
 }
 

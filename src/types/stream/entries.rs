@@ -5,8 +5,9 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
+use super::StreamId;
 use super::node::{Entry, MAX_NODE_BYTES, Node, NodeLimits};
-use super::{StreamId, sampled_total};
+use crate::types::estimate_total;
 
 /// What a stream knows beyond the entries that it holds now.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -210,7 +211,8 @@ impl Entries {
 
     pub(super) fn memory_usage(&self, samples: usize) -> usize {
         let sizes = self.nodes.values().map(Node::allocated_bytes);
-        self.nodes.len() * size_of::<(StreamId, Node)>() + sampled_total(sizes, samples)
+        self.nodes.len() * size_of::<(StreamId, Node)>()
+            + estimate_total(sizes, samples, self.nodes.len())
     }
 
     pub(super) fn into_remains(self) -> impl Iterator<Item = ()> {

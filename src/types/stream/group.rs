@@ -6,7 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::{Entries, StreamId, sampled_total};
+use super::{Entries, StreamId};
+use crate::types::estimate_total;
 
 /// The last time that an entry was handed out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -202,7 +203,7 @@ impl Group {
         let names = self.consumers.keys().map(|name| name.len());
         self.pending.len() * size_of::<(StreamId, Pending, StreamId)>()
             + self.consumers.len() * size_of::<(Arc<[u8]>, Consumer)>()
-            + sampled_total(names, samples)
+            + estimate_total(names, samples, self.consumers.len())
     }
 
     pub(super) fn into_remains(self) -> impl Iterator<Item = ()> {

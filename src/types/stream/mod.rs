@@ -17,7 +17,7 @@ pub use group::{Consumer, Delivery, Group, Pending};
 pub use id::StreamId;
 pub use node::{Entry, NodeLimits};
 
-use super::{Collection, Remains};
+use super::{Collection, Remains, estimate_total};
 
 #[derive(Clone, Default)]
 pub struct Stream(Box<Parts>);
@@ -76,14 +76,17 @@ impl Collection for Stream {
     fn allocations(&self) -> usize {
         const SAMPLED_GROUPS: usize = 8;
         let groups = self.0.groups.values().map(Group::allocations);
-        1 + 2 * self.entries().node_count() + sampled_total(groups, SAMPLED_GROUPS)
+        1 + 2 * self.entries().node_count()
+            + estimate_total(groups, SAMPLED_GROUPS, self.0.groups.len())
     }
 
     fn memory_usage(&self, samples: usize) -> usize {
         let groups = self.groups().map(|(name, group)| {
             size_of::<(Box<[u8]>, Group)>() + name.len() + group.memory_usage(samples)
         });
-        size_of::<Parts>() + self.entries().memory_usage(samples) + sampled_total(groups, samples)
+        size_of::<Parts>()
+            + self.entries().memory_usage(samples)
+            + estimate_total(groups, samples, self.0.groups.len())
     }
 
     fn into_remains(self) -> Remains {
@@ -91,10 +94,4 @@ impl Collection for Stream {
         let groups = groups.into_values().flat_map(Group::into_remains);
         Box::new(entries.into_remains().chain(groups))
     }
-}
-
-/// Estimates the sum of `sizes` from the first few.
-fn sampled_total(sizes: impl ExactSizeIterator<Item = usize>, samples: usize) -> usize {
-    let len = sizes.len();
-    super::estimate_total(sizes, samples, len)
 }
