@@ -4,4 +4,6 @@
 pub mod support;
 
 mod differential;
+mod geo;
 mod harness;
+mod sorted_set;
