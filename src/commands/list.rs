@@ -2,6 +2,7 @@
 
 mod pop;
 
+use super::multi_pop::{blocking_mpop, mpop};
 use super::prelude::*;
 use crate::types::list::{End, List, ListLimits};
 use crate::types::packed::MAX_ELEMENT_BYTES;
@@ -25,8 +26,8 @@ pub fn rows() -> Vec<Row<Handler>> {
         popper("rpop", |db, args, out| pop::pop(db, args, Tail, out)).doc("1.0.0", "Takes elements from the tail of a list."),
         waiter("blpop", |db, args, out| pop::blocking_pop(db, args, Head, out)).doc("2.0.0", "Takes the head of the first list that has one, or waits for one."),
         waiter("brpop", |db, args, out| pop::blocking_pop(db, args, Tail, out)).doc("2.0.0", "Takes the tail of the first list that has one, or waits for one."),
-        row("lmpop", -4, pop::lmpop).flags(WRITE).keys(keys_after_count(1, taken)).doc("7.0.0", "Takes elements from the first list that has any."),
-        row("blmpop", -5, pop::blmpop).flags(WRITE | BLOCKING).keys(keys_after_count(2, taken)).doc("7.0.0", "Takes elements from the first list that has any, or waits for some."),
+        row("lmpop", -4, mpop::<End>).flags(WRITE).keys(keys_after_count(1, taken)).doc("7.0.0", "Takes elements from the first list that has any."),
+        row("blmpop", -5, blocking_mpop::<End>).flags(WRITE | BLOCKING).keys(keys_after_count(2, taken)).doc("7.0.0", "Takes elements from the first list that has any, or waits for some."),
         mover("lmove", 5, pop::lmove).doc("6.2.0", "Moves an element from an end of one list to an end of another."),
         mover("rpoplpush", 3, pop::lmove).doc("1.2.0", "Moves the tail of one list to the head of another."),
         mover("blmove", 6, pop::blmove).flags(BLOCKING).doc("6.2.0", "Moves an element between lists, or waits for one."),

@@ -6,6 +6,7 @@
 
 mod args;
 mod key_spec;
+mod multi_pop;
 mod row;
 mod sample;
 mod scan;

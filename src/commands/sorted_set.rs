@@ -6,6 +6,7 @@ mod pop;
 mod range;
 mod sample;
 
+use super::multi_pop::{blocking_mpop, mpop};
 use super::prelude::*;
 use crate::types::sorted_set::{Scored, SortedSet, SortedSetLimits};
 use combine::Operation::{Difference, Intersection, Union};
@@ -45,8 +46,8 @@ pub fn rows() -> Vec<Row<Handler>> {
         popper("zpopmax", |db, args, out| pop::zpop(db, args, Descending, out)).doc("5.0.0", "Takes the members with the highest scores."),
         waiter("bzpopmin", |db, args, out| pop::bzpop(db, args, Ascending, out)).doc("5.0.0", "Takes the lowest member of the first set that has one, or waits for one."),
         waiter("bzpopmax", |db, args, out| pop::bzpop(db, args, Descending, out)).doc("5.0.0", "Takes the highest member of the first set that has one, or waits for one."),
-        row("zmpop", -4, pop::zmpop).flags(WRITE).keys(keys_after_count(1, RW | ACCESS | DELETE)).doc("7.0.0", "Takes members from one end of the first set that has any."),
-        row("bzmpop", -5, pop::bzmpop).flags(WRITE | BLOCKING).keys(keys_after_count(2, RW | ACCESS | DELETE)).doc("7.0.0", "Takes members from one end of the first set that has any, or waits for some."),
+        row("zmpop", -4, mpop::<Direction>).flags(WRITE).keys(keys_after_count(1, RW | ACCESS | DELETE)).doc("7.0.0", "Takes members from one end of the first set that has any."),
+        row("bzmpop", -5, blocking_mpop::<Direction>).flags(WRITE | BLOCKING).keys(keys_after_count(2, RW | ACCESS | DELETE)).doc("7.0.0", "Takes members from one end of the first set that has any, or waits for some."),
         combiner("zunion", |db, args, out| combine::list(db, args, Union, out)).doc("6.2.0", "Lists the members that are in any of several sets."),
         combiner("zinter", |db, args, out| combine::list(db, args, Intersection, out)).doc("6.2.0", "Lists the members that are in all of several sets."),
         combiner("zdiff", |db, args, out| combine::list(db, args, Difference, out)).doc("6.2.0", "Lists the members that are only in the first of several sets."),

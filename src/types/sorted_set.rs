@@ -10,7 +10,7 @@ mod tree;
 
 use super::packed;
 use super::table::KeyHash;
-use super::{Collection, Remains};
+use super::{Collection, Remains, estimate_total};
 use large::Large;
 use small::Small;
 use std::ops::Range;
@@ -262,6 +262,11 @@ impl SortedSet {
         })
     }
 
+    pub fn at_rank(&self, rank: usize) -> Scored<'_> {
+        let entry = self.range(rank..rank + 1).next();
+        entry.expect("the rank is in the set")
+    }
+
     pub fn iter(&self) -> Iter<'_> {
         self.range(0..self.len())
     }
@@ -298,11 +303,9 @@ impl Collection for SortedSet {
             Shape::Small(small) => return small.packed().allocated_bytes(),
             Shape::Large(large) => large,
         };
-        let sampled = samples.min(self.len()).max(1);
-        let members = large.table.iter().take(sampled);
-        let bytes: usize = members.map(|member| member.allocated_bytes()).sum();
+        let members = large.table.iter().map(|member| member.allocated_bytes());
         let indexes = large.table.allocated_bytes() + large.tree.allocated_bytes();
-        size_of::<Large>() + indexes + bytes.saturating_mul(self.len()) / sampled
+        size_of::<Large>() + indexes + estimate_total(members, samples, self.len())
     }
 
     fn into_remains(self) -> Remains {

@@ -2,6 +2,7 @@
 //! list, and with or without waiting. A form that waits is logged as the plain one.
 
 use super::{limits, push_event};
+use crate::commands::multi_pop::PopEnd;
 use crate::commands::prelude::*;
 use crate::keyspace::{Edit, Millis, Wait, WaitedKey};
 use crate::types::Kind;
@@ -13,14 +14,6 @@ fn pop_name(end: End) -> &'static str {
     match end {
         End::Head => "lpop",
         End::Tail => "rpop",
-    }
-}
-
-fn read_end(args: &mut Args) -> Result<End, Error> {
-    match args.word().ok_or(Error::SYNTAX)?.upper() {
-        b"LEFT" => Ok(End::Head),
-        b"RIGHT" => Ok(End::Tail),
-        _ => Err(Error::SYNTAX),
     }
 }
 
@@ -97,69 +90,30 @@ pub fn blocking_pop(db: &mut Db, args: &mut Args, end: End, out: &mut Reply) -> 
     Ok(())
 }
 
-/// The arguments of LMPOP.
-struct MultiPop<'a> {
-    keys: &'a [&'a [u8]],
-    /// The words after the keys.
-    options: &'a [&'a [u8]],
-    end: End,
-    count: usize,
-}
+impl PopEnd for End {
+    const KIND: Kind = Kind::List;
 
-impl<'a> MultiPop<'a> {
-    fn read(args: &mut Args<'a>) -> Result<Self, Error> {
-        let keys = args.integer_or(1..=i64::MAX, "ERR numkeys should be greater than 0")?;
-        let (keys, options) = (args.take(keys as usize)?, args.clone().rest());
-        let (end, mut count) = (read_end(args)?, 1);
-        if args.keyword("COUNT") {
-            count = args.integer_or(1..=i64::MAX, "ERR count should be greater than 0")? as usize;
+    fn read(args: &mut Args) -> Result<Self, Error> {
+        match args.word().ok_or(Error::SYNTAX)?.upper() {
+            b"LEFT" => Ok(Self::Head),
+            b"RIGHT" => Ok(Self::Tail),
+            _ => Err(Error::SYNTAX),
         }
-        args.finish()?;
-        Ok(Self {
-            keys,
-            options,
-            end,
-            count,
-        })
     }
 
-    /// False if there is no list to take from.
-    fn run(&self, db: &mut Db, out: &mut Reply) -> Result<bool, Error> {
-        let (end, limits) = (self.end, limits(db));
-        for key in self.keys {
-            if let Some(mut list) = db.edit::<List>(key)? {
-                out.array(2);
-                out.bulk(key);
-                let taken = take_many(&mut list, end, self.count, limits, out);
-                let mut digits = itoa::Buffer::new();
-                let taken = digits.format(taken).as_bytes();
-                list.log_as(&[pop_name(end).as_bytes(), key, taken]);
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-}
-
-pub fn lmpop(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
-    if !MultiPop::read(args)?.run(db, out)? {
-        out.null_array();
-    }
-    Ok(())
-}
-
-pub fn blmpop(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
-    // The timeout comes first, but its error comes last.
-    let deadline = args.deadline_from_seconds(db.now());
-    let (pop, deadline) = (MultiPop::read(args)?, deadline?);
-    if !pop.run(db, out)? {
-        let retry = |key: &&[u8]| {
-            let head: [&[u8]; _] = [b"BLMPOP", b"0", b"1", key];
-            WaitedKey::new(key, &[&head, pop.options].concat())
+    fn pop(self, db: &mut Db, key: &[u8], count: usize, out: &mut Reply) -> Result<bool, Error> {
+        let limits = limits(db);
+        let Some(mut list) = db.edit::<List>(key)? else {
+            return Ok(false);
         };
-        db.block(wait_for(pop.keys.iter().map(retry), deadline), out);
+        out.array(2);
+        out.bulk(key);
+        let taken = take_many(&mut list, self, count, limits, out);
+        let mut digits = itoa::Buffer::new();
+        let taken = digits.format(taken).as_bytes();
+        list.log_as(&[pop_name(self).as_bytes(), key, taken]);
+        Ok(true)
     }
-    Ok(())
 }
 
 /// The arguments of LMOVE, or of RPOPLPUSH, which names no ends.
@@ -175,7 +129,7 @@ impl<'a> Move<'a> {
         let (source, target) = (args.bytes()?, args.bytes()?);
         let (from, to) = match args.len() {
             0 | 1 => (End::Tail, End::Head),
-            _ => (read_end(args)?, read_end(args)?),
+            _ => (End::read(args)?, End::read(args)?),
         };
         Ok(Self {
             source,

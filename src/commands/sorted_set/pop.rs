@@ -1,8 +1,9 @@
 //! Taking members from either end, with or without waiting. Every form is logged as a plain pop.
 
 use super::{Direction, Listing};
+use crate::commands::multi_pop::PopEnd;
 use crate::commands::prelude::*;
-use crate::keyspace::{Millis, Wait, WaitedKey};
+use crate::keyspace::{Wait, WaitedKey};
 use crate::types::Kind;
 use crate::types::sorted_set::{Iter, SortedSet};
 
@@ -35,15 +36,6 @@ fn pop(
     Ok(true)
 }
 
-fn wait(keys: impl Iterator<Item = WaitedKey>, deadline: Option<Millis>) -> Wait {
-    Wait {
-        keys: keys.collect(),
-        kind: Kind::SortedSet,
-        wakes_without_key: false,
-        deadline,
-    }
-}
-
 pub fn zpop(db: &mut Db, args: &mut Args, direction: Direction, out: &mut Reply) -> Outcome {
     let key = args.bytes()?;
     let (count, listing) = match args.len() {
@@ -71,79 +63,33 @@ pub fn bzpop(db: &mut Db, args: &mut Args, direction: Direction, out: &mut Reply
             return Ok(());
         }
     }
-    let name = args.name().as_bytes();
-    let waited = (keys.iter()).map(|key| WaitedKey::new(key, &[name, key, b"0"]));
-    db.block(wait(waited, deadline), out);
+    let retry = |key: &&[u8]| WaitedKey::new(key, &[args.words()[0], key, b"0"]);
+    let wait = Wait {
+        keys: keys.iter().map(retry).collect(),
+        kind: Kind::SortedSet,
+        wakes_without_key: false,
+        deadline,
+    };
+    db.block(wait, out);
     Ok(())
 }
 
-/// The arguments of ZMPOP.
-struct MultiPop<'a> {
-    keys: &'a [&'a [u8]],
-    /// The words after the keys.
-    options: &'a [&'a [u8]],
-    direction: Direction,
-    count: usize,
-}
+impl PopEnd for Direction {
+    const KIND: Kind = Kind::SortedSet;
 
-impl<'a> MultiPop<'a> {
-    fn read(args: &mut Args<'a>) -> Result<Self, Error> {
-        let keys = args.integer_or(1..=i64::MAX, "ERR numkeys should be greater than 0")?;
-        let keys = args.take(keys as usize)?;
-        let options = args.clone().rest();
-        let direction = match args.word().ok_or(Error::SYNTAX)?.upper() {
-            b"MIN" => Direction::Ascending,
-            b"MAX" => Direction::Descending,
-            _ => return Err(Error::SYNTAX),
-        };
-        let mut count = 1;
-        if args.keyword("COUNT") {
-            count = args.integer_or(1..=i64::MAX, "ERR count should be greater than 0")? as usize;
+    fn read(args: &mut Args) -> Result<Self, Error> {
+        match args.word().ok_or(Error::SYNTAX)?.upper() {
+            b"MIN" => Ok(Self::Ascending),
+            b"MAX" => Ok(Self::Descending),
+            _ => Err(Error::SYNTAX),
         }
-        args.finish()?;
-        Ok(Self {
-            keys,
-            options,
-            direction,
-            count,
+    }
+
+    fn pop(self, db: &mut Db, key: &[u8], count: usize, out: &mut Reply) -> Result<bool, Error> {
+        pop(db, key, self, Some(count), |entries| {
+            out.array(2);
+            out.bulk(key);
+            Listing::Pairs.write_in(self, entries, out);
         })
     }
-
-    /// False, with no reply, if none of the keys exists.
-    fn run(&self, db: &mut Db, out: &mut Reply) -> Result<bool, Error> {
-        for key in self.keys {
-            let reply = |entries: Iter| {
-                out.array(2);
-                out.bulk(key);
-                Listing::Pairs.write_in(self.direction, entries, out);
-            };
-            if pop(db, key, self.direction, Some(self.count), reply)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-}
-
-pub fn zmpop(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
-    if !MultiPop::read(args)?.run(db, out)? {
-        out.null_array();
-    }
-    Ok(())
-}
-
-pub fn bzmpop(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
-    // The timeout comes first, but is checked last.
-    let mut at_timeout = args.clone();
-    args.bytes()?;
-    let request = MultiPop::read(args)?;
-    let deadline = at_timeout.deadline_from_seconds(db.now())?;
-    if !request.run(db, out)? {
-        let waited = request.keys.iter().map(|&key| {
-            let head: [&[u8]; 4] = [b"bzmpop", b"0", b"1", key];
-            WaitedKey::new(key, &[&head, request.options].concat())
-        });
-        db.block(wait(waited, deadline), out);
-    }
-    Ok(())
 }

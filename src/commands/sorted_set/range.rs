@@ -1,6 +1,7 @@
 //! Listing, counting, storing and removing ranges of ranks, scores and members.
 
 use super::{Direction, Listing, limits, store_result};
+use crate::commands::list::resolve_range;
 use crate::commands::prelude::*;
 use crate::protocol::{parse_double_loosely, parse_integer};
 use crate::types::sorted_set::{MemberBound, ScoreBound, SortedSet};
@@ -117,7 +118,7 @@ impl<'a> Selection<'a> {
         let descending = self.direction == Direction::Descending;
         let (within, skip, take) = match self.bounds {
             Bounds::Rank(from, to) => {
-                let places = index_range(from, to, set.len());
+                let places = resolve_range(from, to, set.len());
                 (0..set.len(), places.start, places.len())
             }
             Bounds::Score(min, max) => (set.ranks_by_score(min, max), self.skip, self.take),
@@ -138,8 +139,8 @@ impl<'a> Selection<'a> {
     /// Among unequal scores, a range of members depends on how the set is laid out in memory.
     /// The log then gets these first and last ranks instead, so that a replay takes the same.
     fn ranks_for_log(&self, set: &SortedSet) -> Option<[String; 2]> {
-        let score_at = |rank| set.range(rank..rank + 1).next().map(|(_, score)| score);
-        if !matches!(self.bounds, Bounds::Member(..)) || score_at(0) == score_at(set.len() - 1) {
+        let is_level = || set.at_rank(0).1 == set.at_rank(set.len() - 1).1;
+        if !matches!(self.bounds, Bounds::Member(..)) || is_level() {
             return None;
         }
         let ranks = self.ranks(set);
@@ -150,12 +151,6 @@ impl<'a> Selection<'a> {
         };
         Some(ends.map(|rank| rank.to_string()))
     }
-}
-
-fn index_range(from: i64, to: i64, len: usize) -> Range<usize> {
-    let resolve = |index: i64| if index < 0 { index + len as i64 } else { index };
-    let end = resolve(to).saturating_add(1).clamp(0, len as i64);
-    resolve(from).clamp(0, end) as usize..end as usize
 }
 
 pub fn count(db: &mut Db, args: &mut Args, by: By, out: &mut Reply) -> Outcome {

@@ -1,69 +1,49 @@
 //! Reading some of a sorted set: members at random, or one step of a scan.
 
-use super::{Direction, Listing};
+use super::Listing;
 use crate::commands::prelude::*;
+use crate::commands::sample::{Population, Sample};
 use crate::commands::scan::{ScanOptions, finish_reply, read_cursor};
 use crate::protocol::DoubleText;
 use crate::types::sorted_set::{Scored, SortedSet};
-use hashbrown::HashSet;
 
-fn at_rank(set: &SortedSet, rank: usize) -> Scored<'_> {
-    let entry = set.range(rank..rank + 1).next();
-    entry.expect("the rank is in the set")
-}
+impl<'a> Population for &'a SortedSet {
+    type Pick = Scored<'a>;
 
-/// Finds entries by rank. A packed set is walked once, and not again for each.
-fn indexed<'a>(set: &'a SortedSet) -> impl Fn(usize) -> Scored<'a> {
-    let unpacked: Option<Vec<_>> = set.is_packed().then(|| set.iter().collect());
-    move |rank| (unpacked.as_ref()).map_or_else(|| at_rank(set, rank), |entries| entries[rank])
-}
-
-/// So many different ranks below `len`, in order, by Floyd's method: one draw for each.
-fn distinct_ranks(count: usize, len: usize, rng: &mut fastrand::Rng) -> Vec<usize> {
-    let mut drawn = HashSet::with_capacity(count);
-    for highest in len - count..len {
-        if !drawn.insert(rng.usize(..=highest)) {
-            drawn.insert(highest);
-        }
+    fn len(&self) -> usize {
+        SortedSet::len(self)
     }
-    let mut ranks = Vec::from_iter(drawn);
-    ranks.sort_unstable();
-    ranks
+
+    /// Highest first, which is how Redis answers a count that takes the whole set.
+    fn list(&self) -> Vec<Scored<'a>> {
+        self.iter().rev().collect()
+    }
+
+    fn draw(&self, rng: &mut fastrand::Rng) -> Scored<'a> {
+        self.at_rank(rng.usize(..self.len()))
+    }
+
+    fn name((member, _): &Self::Pick) -> &[u8] {
+        member
+    }
 }
 
 pub fn zrandmember(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
     let (key, mut rng) = (args.bytes()?, db.rng());
-    if args.is_empty() {
-        let set = db.read_as::<SortedSet>(key)?;
-        out.bulk_or_null(set.map(|set| at_rank(set, rng.usize(..set.len())).0));
-        return Ok(());
-    }
-    let signed_count = args.integer_in(-i64::MAX..=i64::MAX)?;
+    let sample = args.peek().map(|_| Sample::read(args)).transpose()?;
     let with_scores = args.keyword("WITHSCORES");
     args.finish()?;
-    if with_scores && signed_count.abs() > i64::MAX / 2 {
+    if with_scores && sample.is_some_and(|sample| sample.size(usize::MAX) > i64::MAX as usize / 2) {
         return Err(Error::fixed("ERR value is out of range"));
     }
-    let Some(set) = db.read_as::<SortedSet>(key)? else {
-        out.array(0);
-        return Ok(());
-    };
-    let (count, listing) = (
-        signed_count.unsigned_abs() as usize,
-        Listing::new(with_scores, out),
-    );
-    if signed_count < 0 {
-        let (start, entry_at) = (out.mark(), indexed(set));
-        listing.header(count, out);
-        for _ in 0..count {
-            listing.entry(entry_at(rng.usize(..set.len())), out);
-            out.check_size_since(start)?;
+    match (db.read_as::<SortedSet>(key)?, sample) {
+        (set, None) => out.bulk_or_null(set.map(|set| set.draw(&mut rng).0)),
+        (None, Some(_)) => out.array(0),
+        (Some(set), Some(sample)) => {
+            let listing = Listing::new(with_scores, out);
+            listing.header(sample.size(set.len()), out);
+            sample.take(&set, &mut rng, out, |out, entry| listing.entry(entry, out))?;
         }
-    } else if count >= set.len() {
-        listing.write_in(Direction::Descending, set.iter(), out);
-    } else {
-        let ranks = distinct_ranks(count, set.len(), &mut rng);
-        listing.write(ranks.into_iter().map(indexed(set)), out);
     }
     Ok(())
 }
