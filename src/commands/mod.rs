@@ -76,3 +76,6 @@ pub mod vocabulary {
     pub use super::key_spec::{key, keys_after_count, keys_from};
     pub use super::row::flags::*;
 }
+
+#[cfg(test)]
+mod replay_tests;

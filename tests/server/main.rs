@@ -3,7 +3,12 @@
 
 pub mod support;
 
+mod blocking_lists;
 mod differential;
 mod geo;
 mod harness;
+mod hashes;
+mod lists;
+mod sets;
+mod sort;
 mod sorted_set;
