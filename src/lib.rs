@@ -4,7 +4,11 @@
 //! `docs/architecture.md` explains each layer.
 #![allow(dead_code, unused_imports)]
 
+mod server;
+
 mod sentinel;
+
+mod engine;
 
 mod scripting;
 
@@ -18,6 +22,8 @@ mod acl;
 mod config;
 mod protocol;
 mod stats;
+
+pub use server::run;
 
 /// Property tests run the same cases every time, so that a failure repeats.
 #[cfg(test)]

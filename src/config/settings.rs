@@ -76,6 +76,8 @@ settings! {
         modern_io_uring: bool = true, YesNo, flags IMMUTABLE;
         /// Write data files past the page cache where the file system allows it.
         direct_io: bool = true, YesNo, flags IMMUTABLE;
+        /// Reports the most CPU time that one tick took as `longest_tick_cpu_usec` in INFO, at the cost of a system call for each tick.
+        measure_ticks: bool = false, YesNo;
     }
     "Network" {
         /// The TCP port. 0 means no plain TCP.

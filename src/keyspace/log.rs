@@ -36,6 +36,10 @@ impl Log {
         self.bytes.extend_from_slice(effects);
     }
 
+    pub fn has_unread(&self) -> bool {
+        !self.bytes.is_empty()
+    }
+
     /// The parts that nobody has taken yet. Whoever turns the log on must empty this.
     pub fn unread(&mut self) -> &mut Vec<u8> {
         &mut self.bytes

@@ -7,7 +7,7 @@ use super::database::SlotTable;
 use super::{Located, Workspace};
 
 impl Workspace {
-    /// The keys must be on shards in hand.
+    /// Passes over keys whose shards are not in hand.
     #[inline]
     pub fn prefetch(&self, db: usize, keys: &[Located]) {
         /// Few enough keys for all their cache lines to stay in the first-level cache.
@@ -15,7 +15,9 @@ impl Workspace {
         for window in keys.chunks(WINDOW) {
             let mut tables: [Option<&SlotTable>; WINDOW] = [None; WINDOW];
             for (table, at) in tables.iter_mut().zip(window) {
-                *table = self.shard(at.shard).databases[db].table(at);
+                *table = self
+                    .shard_if_held(at.shard)
+                    .and_then(|shard| shard.databases[db].table(at));
                 table.inspect(|table| prefetch(std::ptr::from_ref(*table).cast()));
             }
             let mut buckets = [None; WINDOW];

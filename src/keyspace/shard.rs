@@ -36,6 +36,12 @@ impl Shard {
         }
     }
 
+    /// Whether its own core has something to do on it between ticks.
+    #[inline]
+    pub fn needs_owner(&self) -> bool {
+        !self.reclaimer.is_idle() || self.log.has_unread()
+    }
+
     pub fn databases(&self) -> &[Database] {
         &self.databases
     }

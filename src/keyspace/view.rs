@@ -95,6 +95,11 @@ impl Workspace {
         shard.unwrap_or_else(|| not_held(id))
     }
 
+    #[inline]
+    pub fn shard_if_held(&self, id: ShardId) -> Option<&Shard> {
+        self.shards[id.index()].as_deref()
+    }
+
     pub fn shards(&self) -> impl Iterator<Item = &Shard> {
         self.held.iter().map(|id| self.shard(id))
     }

@@ -1,0 +1,317 @@
+//! Turns what clients have sent into runs, and decides which kind of unit each run goes into.
+//!
+//! Only plain data commands of a plain client are scattered. Everything else runs on its client's
+//! core, one command after another, so it is written once and needs no thought of other cores.
+
+use super::batch::{Batch, Request, Run, Taken};
+use super::client::State;
+use super::gathered::Gathered;
+use super::table::Action;
+use super::{Attempt, ClientRef, Command, Core, Ending, Session, Stage};
+use crate::commands::{Flags, KeyFlags, Reach};
+use crate::keyspace::{Located, ShardSet, SlotMap};
+use crate::protocol::RequestLimits;
+use std::ops::BitOrAssign;
+use std::sync::Arc;
+
+/// Caps a run, and a tick takes no new run past it. It keeps a tick to about a millisecond.
+const MAX_REQUESTS: usize = 512;
+/// A client with this much input left after a run is not read until it has caught up.
+const MAX_BACKLOG_BYTES: usize = 1 << 20;
+
+/// What a unit must hold to run something.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Needs {
+    pub shards: ShardSet,
+    /// It may add to the log.
+    pub writes: bool,
+    /// Every shard, with all cores halted.
+    pub exclusive: bool,
+}
+
+impl Needs {
+    pub const EXCLUSIVE: Self = Self {
+        shards: ShardSet::EMPTY,
+        writes: true,
+        exclusive: true,
+    };
+
+    pub fn reading(shards: impl Into<ShardSet>) -> Self {
+        Self {
+            shards: shards.into(),
+            ..Self::default()
+        }
+    }
+
+    pub fn writing(shards: impl Into<ShardSet>) -> Self {
+        Self {
+            writes: true,
+            ..Self::reading(shards)
+        }
+    }
+}
+
+impl BitOrAssign for Needs {
+    #[inline]
+    fn bitor_assign(&mut self, other: Self) {
+        self.shards |= other.shards;
+        self.writes |= other.writes;
+        self.exclusive |= other.exclusive;
+    }
+}
+
+impl Command {
+    /// Locates the keys among `words`, which have the right arity. Returns their shards.
+    #[inline]
+    pub fn locate_keys(
+        &self,
+        words: &[&[u8]],
+        slots: &SlotMap,
+        mut found: impl FnMut(Located),
+    ) -> ShardSet {
+        let mut shards = ShardSet::EMPTY;
+        let mut locate = |index: usize| {
+            let at = slots.locate(words[index]);
+            shards |= at.shard;
+            found(at);
+        };
+        match self.sole_key {
+            Some(index) => locate(index),
+            None => self.spec.find_keys(words, |index, flags| {
+                if !flags.contains(KeyFlags::NOT_KEY) {
+                    locate(index);
+                }
+            }),
+        }
+        shards
+    }
+}
+
+/// A run's requests, summed up.
+struct Plan {
+    needs: Needs,
+    may_scatter: bool,
+}
+
+impl Core {
+    /// What a command of the right arity needs, given the shards of its keys.
+    #[inline]
+    pub fn needs_of(
+        &self,
+        session: &Session,
+        command: &Command,
+        words: &[&[u8]],
+        shards: ShardSet,
+    ) -> Needs {
+        let spec = &command.spec;
+        let mut needs = Needs {
+            shards,
+            writes: command.has(Flags::WRITE | Flags::MAY_REPLICATE),
+            exclusive: spec.reach == Reach::Exclusive,
+        };
+        if spec.reach != Reach::Keys || spec.reaches_all_if.is_some_and(|test| test(words)) {
+            needs.shards = self.shared.cores();
+        }
+        if let Action::Server(handler) = command.action
+            && let Some(more) = handler.needs
+        {
+            needs |= more(self, session, words);
+        }
+        needs
+    }
+
+    /// Starts this tick's units: at most one scattered, and one gathered.
+    pub(super) fn admit(&mut self) {
+        let has_work = !self.ready.is_empty() || !self.jobs.is_empty();
+        if !has_work && !self.turned_away {
+            return;
+        }
+        self.turned_away = !self.shared.halt.enter(self.id, self.turned_away);
+        if self.turned_away {
+            return;
+        }
+        self.refresh_policy();
+        let mut batch = self.spare_batches.pop().unwrap_or_default();
+        let filling = Arc::get_mut(&mut batch).expect("a spare batch has no other holder");
+        let mut scattered = self.spare_scattered.pop().unwrap_or_default();
+        let mut gathered = self.spare_gathered.pop().unwrap_or_default();
+        let mut immediate = self.spare_gathered.pop().unwrap_or_default();
+        let exclusive_before = self.exclusive.len();
+        self.take_jobs(&mut gathered);
+        while filling.requests.len() < MAX_REQUESTS
+            && let Some(client) = self.ready.pop_front()
+        {
+            let Some(Plan { needs, may_scatter }) = self.read_run(client, filling) else {
+                continue;
+            };
+            let run = filling.runs.len() - 1;
+            if needs.exclusive {
+                self.exclusive.push_back(Gathered::of_run(run));
+            } else if may_scatter {
+                scattered.add(run, needs);
+            } else if needs.shards.is_empty() && !(needs.writes && self.policy.logging) {
+                immediate.add(run, needs);
+            } else {
+                gathered.add(run, needs);
+            }
+        }
+        for unit in self.exclusive.iter_mut().skip(exclusive_before) {
+            unit.batch = Some(Arc::clone(&batch));
+        }
+        self.start_scattered(scattered, &batch);
+        self.start_gathered(gathered, Some(&batch));
+        self.ring_peers();
+        self.run_immediately(immediate, &batch);
+        self.recycle(batch);
+    }
+
+    /// Keeps a batch for another tick, if nothing else has it.
+    #[inline]
+    pub(super) fn recycle(&mut self, mut batch: Arc<Batch>) {
+        if let Some(unused) = Arc::get_mut(&mut batch) {
+            unused.clear();
+            self.spare_batches.push(batch);
+        }
+    }
+
+    /// Parses a client's next run into the batch, if it has one.
+    #[inline]
+    fn read_run(&mut self, which: ClientRef, batch: &mut Batch) -> Option<Plan> {
+        let client = self.clients.get_mut(which)?;
+        client.state = State::Idle;
+        if client.ending.is_some() {
+            return None;
+        }
+        let (table, slots) = (self.shared.commands, &*self.policy.slots);
+        let limits = RequestLimits {
+            max_bulk_bytes: self.policy.config.proto_max_bulk_len,
+            authenticated: true,
+        };
+        let session = client.session.as_mut()?;
+        let first = batch.requests.len();
+        let outcome = batch.parse(
+            &mut client.input,
+            &mut client.parser,
+            limits,
+            |words, range, keys, requests| {
+                let command = match session.last_command {
+                    Some(last) if last.is_called_by(words[0]) => Some(last),
+                    _ => table.find(words),
+                };
+                session.last_command = command;
+                let first_key = keys.len();
+                let shards = command
+                    .filter(|command| command.spec.accepts(words.len()))
+                    .map(|command| command.locate_keys(words, slots, |at| keys.push(at)));
+                requests.push(Request {
+                    command,
+                    words: range,
+                    keys: first_key..keys.len(),
+                    shards: shards.unwrap_or_default(),
+                });
+                let ends_run = command.is_some_and(Command::ends_run);
+                if ends_run || requests.len() - first == MAX_REQUESTS {
+                    Taken::AsLast
+                } else {
+                    Taken::AndMore
+                }
+            },
+        );
+        let run = Run {
+            client: which,
+            requests: first..batch.requests.len(),
+            error: outcome.err(),
+            caller: session.caller,
+            protocol: client.output.protocol,
+        };
+        client.last_active = self.now;
+        let backlogged = outcome == Ok(false) && client.input.len() > MAX_BACKLOG_BYTES;
+        let was_backlogged = std::mem::replace(&mut client.backlogged, backlogged);
+        if run.requests.is_empty() && run.error.is_none() {
+            if client.input_ended {
+                self.close(which, Ending::AfterReplies);
+            } else if was_backlogged {
+                self.attend(which);
+            }
+            return None;
+        }
+        client.state = State::Running;
+        let plan = self.plan(&run, batch);
+        batch.runs.push(run);
+        plan
+    }
+
+    #[inline]
+    fn plan(&self, run: &Run, batch: &Batch) -> Option<Plan> {
+        let session = self.clients.get(run.client)?.session.as_deref()?;
+        let mut needs = Needs::default();
+        let mut may_scatter =
+            self.shared.ports.len() > 1 && run.error.is_none() && session.is_plain();
+        let requests = &batch.requests[run.requests.clone()];
+        for request in requests {
+            let words = batch.words(&request.words);
+            let Some(command) = request
+                .command
+                .filter(|command| command.spec.accepts(words.len()))
+            else {
+                may_scatter = false;
+                continue;
+            };
+            let own = self.needs_of(session, command, words, request.shards);
+            needs |= own;
+            may_scatter = may_scatter
+                && own.shards == request.shards
+                && command.may_scatter(words, own.shards)
+                && {
+                    let (keys, stage) = (&batch.keys[request.keys.clone()], Stage::Routing);
+                    let attempt = Attempt {
+                        core: self,
+                        session,
+                        command,
+                        words,
+                        keys,
+                        stage,
+                    };
+                    attempt.check().is_ok()
+                };
+        }
+        if needs.writes
+            && let (Some(first), Some(last)) = (requests.first(), requests.last())
+            && let Some(more) =
+                self.shards_to_serve_waiters(&batch.keys[first.keys.start..last.keys.end])
+        {
+            needs.shards |= more;
+            may_scatter &= needs.shards.len() == 1;
+        }
+        Some(Plan { needs, may_scatter })
+    }
+}
+
+impl Command {
+    /// A quick test for the command that a client sent last time. It may miss, but never errs.
+    #[inline]
+    fn is_called_by(&self, name: &[u8]) -> bool {
+        name.eq_ignore_ascii_case(self.spec.name.as_bytes()) && self.is_called_by_own_name
+    }
+
+    #[inline]
+    fn ends_run(&self) -> bool {
+        self.has(Flags::BLOCKING | Flags::ENDS_RUN) || self.spec.reach == Reach::Exclusive
+    }
+
+    #[inline]
+    fn may_scatter(&self, words: &[&[u8]], shards: ShardSet) -> bool {
+        let splits =
+            || self.spec.gather.is_some() && (words.len() - 1).is_multiple_of(self.words_per_key());
+        matches!(self.action, Action::Data(_))
+            && !self.has(Flags::BLOCKING)
+            && (shards.len() == 1 || splits())
+    }
+
+    /// For a command that splits.
+    pub(super) fn words_per_key(&self) -> usize {
+        self.spec.keys[0]
+            .fixed_range()
+            .map_or(1, |(_, _, step)| step)
+    }
+}

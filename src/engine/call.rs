@@ -1,0 +1,231 @@
+//! Runs one command: its checks, its handler, its counters and its effects.
+
+use super::sequencer::{Ordering, Stamp};
+use super::table::Action;
+use super::{Attempt, Command, Core, Needs, Session, Stage};
+use crate::commands::{Args, Handler, Outcome};
+use crate::keyspace::{Caller, Db, Expired, Located};
+use crate::protocol::{Error, Mark, Reply};
+use std::ops::Range;
+
+/// How many keys are prefetched ahead of the command that is about to run,
+const PREFETCH_KEYS: usize = 64;
+/// and at most, for a command that has many.
+const MAX_PREFETCH_KEYS: usize = 512;
+
+/// A server command's context. The shards that its unit holds are in `core.workspace`.
+pub struct Call<'a> {
+    pub core: &'a mut Core,
+    pub session: &'a mut Session,
+    pub(super) hints: &'a [Located],
+}
+
+pub(super) struct Execution<'a> {
+    pub command: &'static Command,
+    pub words: &'a [&'a [u8]],
+    pub hints: &'a [Located],
+}
+
+impl Call<'_> {
+    /// The client's view of the keyspace.
+    pub fn db(&mut self) -> Db<'_> {
+        self.core.workspace.db(self.session.caller, self.hints)
+    }
+
+    /// Handles a request as it came from the client.
+    #[inline]
+    pub(super) fn process(
+        &mut self,
+        command: Option<&'static Command>,
+        words: &[&[u8]],
+        out: &mut Reply,
+    ) {
+        let Some(command) = command else {
+            return self.refuse(None, &self.core.shared.commands.unknown(words), out);
+        };
+        match self.check(command, words, Stage::Running) {
+            Ok(()) => drop(self.execute(command, words, out)),
+            Err(error) => self.refuse(Some(command), &error, out),
+        }
+    }
+
+    #[inline]
+    pub fn check(&self, command: &'static Command, words: &[&[u8]], stage: Stage) -> Outcome {
+        let keys = if stage == Stage::Nested {
+            &[]
+        } else {
+            self.hints
+        };
+        let (core, session) = (&*self.core, &*self.session);
+        Attempt {
+            core,
+            session,
+            command,
+            words,
+            keys,
+            stage,
+        }
+        .check()
+    }
+
+    /// Answers a command that did not pass its checks.
+    #[cold]
+    pub fn refuse(&mut self, command: Option<&Command>, error: &Error, out: &mut Reply) {
+        if let Some(command) = command {
+            self.core.stats.commands[command.id].rejected.add(1);
+        }
+        self.core.reply_error(error, out);
+    }
+
+    /// Runs a command that has passed its checks, and writes its reply, an error included.
+    #[inline]
+    pub fn execute(
+        &mut self,
+        command: &'static Command,
+        words: &[&[u8]],
+        out: &mut Reply,
+    ) -> Outcome {
+        let started = self.core.stopwatch;
+        let outcome = match command.action {
+            Action::Data(handler) => {
+                let execution = Execution {
+                    command,
+                    words,
+                    hints: self.hints,
+                };
+                self.core
+                    .run_data(handler, &execution, self.session.caller, out)
+            }
+            Action::Server(handler) => {
+                let mut args = Args::new(command.spec.name, words, command.name_words);
+                let (start, db) = (out.mark(), self.session.caller.db);
+                let outcome = (handler.run)(self, &mut args, out);
+                self.core.conclude(outcome, db, words, start, out)
+            }
+        };
+        // Commands that this one called have moved the stopwatch on.
+        self.core.stopwatch = started;
+        self.core.count_call(command, &outcome, true);
+        outcome
+    }
+}
+
+impl Core {
+    /// The ordering that a unit needs, which while nothing is logged is just `unlogged`.
+    #[inline]
+    pub(super) fn ordering(&self, needs: Needs, unlogged: Ordering) -> Ordering {
+        match (self.policy.logging, needs.writes) {
+            (true, true) => Ordering::Logged,
+            (true, false) => Ordering::Joint,
+            (false, _) => unlogged,
+        }
+    }
+
+    #[inline]
+    pub(super) fn begin_unit(&mut self, stamp: Stamp) {
+        self.refresh_policy();
+        let may_not_write = self.policy.logging && stamp.log.is_none();
+        let expired = if may_not_write || self.policy.hides_expired {
+            Expired::Hide
+        } else {
+            Expired::Delete
+        };
+        self.workspace
+            .begin(stamp.time, stamp.log.is_some(), expired);
+        (self.stamp, self.place) = (stamp, 0);
+        self.stopwatch = self.fine_clock.raw();
+    }
+
+    /// Each command has two places in its unit: its own, and then one for the clients it wakes.
+    #[inline]
+    pub(super) fn begin_command(&mut self, place: usize) {
+        self.place = place;
+        self.workspace.effects.place = 2 * place as u32;
+    }
+
+    /// Follows a whole command, script or transaction.
+    #[inline]
+    pub(super) fn end_command(&mut self) {
+        if !self.workspace.effects.ready.is_empty() {
+            self.workspace.effects.place += 1;
+            self.serve_waiters();
+        }
+        self.workspace.effects.notices.clear();
+    }
+
+    /// Prefetches a window of `keys` from `wanted` on, unless an earlier window has covered it.
+    #[inline]
+    pub(super) fn prefetch(
+        &mut self,
+        db: usize,
+        keys: &[Located],
+        wanted: &Range<usize>,
+        done: &mut usize,
+    ) {
+        if wanted.end > *done && keys.len() > 1 {
+            let start = wanted.start.max(*done);
+            *done = keys
+                .len()
+                .min(start + wanted.len().clamp(PREFETCH_KEYS, MAX_PREFETCH_KEYS));
+            self.workspace.prefetch(db, &keys[start..*done]);
+            self.stopwatch = self.fine_clock.raw();
+        }
+    }
+
+    #[inline]
+    pub(super) fn run_data(
+        &mut self,
+        handler: Handler,
+        execution: &Execution,
+        caller: Caller,
+        out: &mut Reply,
+    ) -> Outcome {
+        let Execution {
+            command,
+            words,
+            hints,
+        } = *execution;
+        let mut args = Args::new(command.spec.name, words, command.name_words);
+        let start = out.mark();
+        let outcome = handler(&mut self.workspace.db(caller, hints), &mut args, out);
+        self.conclude(outcome, caller.db, words, start, out)
+    }
+
+    #[inline]
+    fn conclude(
+        &mut self,
+        outcome: Outcome,
+        db: usize,
+        words: &[&[u8]],
+        start: Mark,
+        out: &mut Reply,
+    ) -> Outcome {
+        self.workspace.effects.end_command(db, words);
+        if let Err(error) = &outcome {
+            out.rewind(start);
+            self.reply_error(error, out);
+        }
+        outcome
+    }
+
+    /// Every error reply goes through here, to be counted.
+    #[cold]
+    pub fn reply_error(&mut self, error: &Error, out: &mut Reply) {
+        self.stats.counters.error_replies.add(1);
+        out.error(error);
+    }
+
+    /// Charges a command with the time since the last one, which takes one clock read for each.
+    #[inline]
+    pub(super) fn count_call(&mut self, command: &Command, outcome: &Outcome, is_new_call: bool) {
+        let started = std::mem::replace(&mut self.stopwatch, self.fine_clock.raw());
+        let counters = &self.stats.commands[command.id];
+        counters
+            .nanos
+            .add(self.fine_clock.delta_as_nanos(started, self.stopwatch));
+        counters.calls.add(is_new_call.into());
+        if outcome.is_err() {
+            counters.failed.add(1);
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! What a core does between units: active expiry, lazy freeing, and tidying up after clients.
+
+use super::{Core, Needs};
+use crate::keyspace::{Caller, Expired, Sweep};
+use bytes::BytesMut;
+use std::time::Duration;
+
+/// Slices of the sweep that find little, for each round of chores: a few percent of a core.
+const SPARSE_SLICES_PER_ROUND: usize = 16;
+/// A client that has been quiet this long gives its buffers back.
+const BUFFER_IDLE_TIME: Duration = Duration::from_secs(2);
+/// Settled waiters are swept out this often.
+const WAITER_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct Chores {
+    sweeping: bool,
+    since_waiter_sweep: Duration,
+}
+
+impl Core {
+    /// Runs `hz` times a second.
+    pub(super) fn round_of_chores(&mut self) {
+        let period = Duration::from_secs(1) / self.policy.config.hz.max(1);
+        self.timers.start(self.now + period, Self::round_of_chores);
+        self.refresh_policy();
+
+        self.chores.since_waiter_sweep += period;
+        let sweeps_waiters = self.chores.since_waiter_sweep >= WAITER_SWEEP_INTERVAL;
+        let clock = self.clock;
+        // A shard that is lent right now is swept anyway, or a busy one might never be.
+        let mut may_have_expired = true;
+        if let Some(shard) = self.own_shard() {
+            may_have_expired = shard.may_have_expired_keys(clock);
+            if sweeps_waiters {
+                shard.waiters.sweep();
+                self.chores.since_waiter_sweep = Duration::ZERO;
+            }
+        }
+        if may_have_expired && !self.chores.sweeping && !self.policy.hides_expired {
+            self.sweep(SPARSE_SLICES_PER_ROUND);
+        }
+        self.release_idle_buffers();
+        self.each_service(|service, core| service.chores(core));
+    }
+
+    /// Active expiry is a unit like any other. Each slice asks for the next, a tick later.
+    fn sweep(&mut self, sparse_slices: usize) {
+        self.chores.sweeping = true;
+        self.submit(Needs::writing(self.id), move |core| {
+            core.chores.sweeping = false;
+            if core.workspace.expired != Expired::Delete {
+                return;
+            }
+            match core.workspace.db(Caller::default(), &[]).sweep(core.id) {
+                Sweep::Fruitful => core.sweep(sparse_slices),
+                Sweep::Sparse if sparse_slices > 1 => core.sweep(sparse_slices - 1),
+                Sweep::Sparse | Sweep::Finished => {}
+            }
+        });
+    }
+
+    fn release_idle_buffers(&mut self) {
+        for (_, client) in self.clients.iter_mut() {
+            if self.now - client.last_active >= BUFFER_IDLE_TIME {
+                if client.input.is_empty() {
+                    client.input = BytesMut::new();
+                }
+                client.output.buffer().shrink_to_fit();
+            }
+        }
+    }
+
+    /// Frees a slice of what has been dropped lazily, on the shard's own core.
+    #[inline]
+    pub(super) fn reclaim(&mut self) {
+        if let Some(shard) = self.home.shard()
+            && !shard.reclaimer.is_idle()
+        {
+            shard.reclaimer.free_slice();
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! A client's life on its core, and the calls by which the transport moves its bytes.
+
+use super::client::State;
+use super::session::Next;
+use super::{Card, Client, ClientRef, Core, Ending, Peer, Session};
+use crate::keyspace::LogNumber;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+impl Core {
+    /// Adds a client. Whoever chose this core for it has counted it in the core's port.
+    pub fn connect(&mut self, peer: Peer, socket: Option<OwnedFd>) -> ClientRef {
+        let id = self.shared.next_client_id.fetch_add(1, Relaxed);
+        let client = self.clients.insert(|client| {
+            let card = Arc::new(Card {
+                id,
+                core: self.id,
+                client,
+                peer,
+                connected: self.now,
+                labels: Default::default(),
+            });
+            self.shared.directory.lock().insert(id, Arc::clone(&card));
+            Client::new(Session::new(card), socket)
+        });
+        self.attend(client);
+        client
+    }
+
+    /// Takes bytes that a client has sent.
+    #[inline]
+    pub fn receive(&mut self, from: ClientRef, bytes: &[u8]) {
+        let Some(client) = self
+            .clients
+            .get_mut(from)
+            .filter(|client| client.ending.is_none())
+        else {
+            return;
+        };
+        if (client.input.len() + bytes.len()) as u64 > self.policy.config.client_query_buffer_limit
+        {
+            log::warn!("Closing a client whose query buffer passed client-query-buffer-limit");
+            self.stats.counters.query_buffer_disconnections.add(1);
+            return self.close(from, Ending::Now);
+        }
+        client.input.extend_from_slice(bytes);
+        if matches!(client.state, State::Idle) {
+            client.state = State::Ready;
+            self.ready.push_back(from);
+        }
+    }
+
+    /// The client will send no more. What it has sent still runs, unless it is blocked.
+    pub fn end_input(&mut self, of: ClientRef) {
+        if let Some(client) = self.clients.get_mut(of) {
+            client.input_ended = true;
+            if !matches!(client.state, State::Ready | State::Running) {
+                self.close(of, Ending::AfterReplies);
+            }
+        }
+    }
+
+    /// The transport lets a client go.
+    pub fn detach(&mut self, which: ClientRef) {
+        if let Some(client) = self.clients.get_mut(which) {
+            client.link = None;
+        }
+        self.close(which, Ending::Detached);
+    }
+
+    /// Runs no more of a client's commands, and has the transport close its connection.
+    pub fn close(&mut self, which: ClientRef, ending: Ending) {
+        let Some(client) = self.clients.get_mut(which) else {
+            return;
+        };
+        client.ending = client.ending.max(Some(ending));
+        if client.is_running() {
+            return self.attend(which);
+        }
+        let detached = client.ending == Some(Ending::Detached);
+        self.stop_waiting(which);
+        if detached {
+            self.forget(which)
+        } else {
+            self.attend(which)
+        }
+    }
+
+    fn forget(&mut self, which: ClientRef) {
+        let client = self.clients.remove(which);
+        let Some(mut session) = client.and_then(|client| client.session) else {
+            return;
+        };
+        self.each_service(|service, core| service.client_gone(core, &mut session));
+        self.shared.directory.lock().remove(&session.card.id);
+        self.shared.port(self.id).clients.fetch_sub(1, Relaxed);
+    }
+
+    /// Has the transport look at a client: its output, its ending or its back-pressure.
+    #[inline]
+    pub fn attend(&mut self, which: ClientRef) {
+        if let Some(client) = self.clients.get_mut(which)
+            && !std::mem::replace(&mut client.wants_attention, true)
+        {
+            self.attention.push_back(which);
+        }
+    }
+
+    /// The next client that the transport should look at.
+    #[inline]
+    pub fn next_to_attend(&mut self) -> Option<ClientRef> {
+        loop {
+            let which = self.attention.pop_front()?;
+            if let Some(client) = self.clients.get_mut(which) {
+                client.wants_attention = false;
+                if client.horizon <= self.safe_log_number || client.ending >= Some(Ending::Now) {
+                    return Some(which);
+                }
+                self.held_back.push(which);
+            }
+        }
+    }
+
+    /// Lets out the replies that depend on no log number past this one, and holds back the rest.
+    pub fn set_safe_log_number(&mut self, number: LogNumber) {
+        self.safe_log_number = number;
+        while let Some(client) = self.held_back.pop() {
+            self.attend(client);
+        }
+    }
+
+    /// Ends a client's run, whose replies are in its output.
+    #[inline]
+    pub(super) fn end_run(&mut self, which: ClientRef, horizon: LogNumber) {
+        let client = self.clients.running(which);
+        client.horizon = client.horizon.max(horizon);
+        let next = client
+            .session
+            .as_mut()
+            .map(|session| std::mem::take(&mut session.next));
+        match (next, client.ending) {
+            (Some(Next::Close), _) | (_, Some(_)) => {
+                client.state = State::Idle;
+                self.close(which, Ending::AfterReplies);
+            }
+            (Some(Next::Suspend), _) => self.wait(which, State::Suspended),
+            _ => self.go_on(which),
+        }
+    }
+
+    /// Makes a client wait. Its socket is read meanwhile, so that a disconnect is seen.
+    pub(super) fn wait(&mut self, which: ClientRef, state: State) {
+        self.stats.blocked_clients.add(1);
+        let client = self.clients.running(which);
+        (client.state, client.backlogged) = (state, false);
+        if client.input_ended || client.ending.is_some() {
+            self.close(which, Ending::AfterReplies);
+        }
+        self.attend(which);
+    }
+
+    /// Gives a suspended or blocked client its reply, and lets it go on.
+    pub fn resume(&mut self, which: ClientRef, reply: impl FnOnce(&mut crate::protocol::Reply)) {
+        if let Some(client) = self
+            .clients
+            .get_mut(which)
+            .filter(|client| client.is_waiting())
+        {
+            reply(&mut client.output);
+            client.last_active = self.now;
+            self.stop_waiting(which);
+            self.go_on(which);
+        }
+    }
+
+    #[inline]
+    fn go_on(&mut self, which: ClientRef) {
+        let client = self.clients.running(which);
+        if client.input.is_empty() && !client.input_ended {
+            client.state = State::Idle;
+        } else {
+            client.state = State::Ready;
+            self.ready.push_back(which);
+        }
+        self.attend(which);
+    }
+}

@@ -1,0 +1,273 @@
+//! Gathered units: at its turn each shard lends itself, and the unit runs on its own core.
+
+use super::batch::{Batch, Run};
+use super::mesh::Message;
+use super::sequencer::{Ordering, Stamp};
+use super::session::Next;
+use super::timers::Work;
+use super::{Call, Core, Needs};
+use crate::keyspace::{LogPart, Shard, ShardSet};
+use crate::protocol::Reply;
+use std::sync::Arc;
+
+/// Work of the server's own that needs shards.
+pub(super) struct Job {
+    needs: Needs,
+    /// The policy under which `needs` was worked out.
+    policy_version: u64,
+    work: Work,
+}
+
+#[derive(Default)]
+pub(super) struct Gathered {
+    id: u64,
+    pub batch: Option<Arc<Batch>>,
+    runs: Vec<usize>,
+    jobs: Vec<Work>,
+    needs: Needs,
+    stamp: Stamp,
+    #[expect(clippy::vec_box, reason = "a shard travels as one pointer")]
+    loans: Vec<Box<Shard>>,
+    /// Those of the loans that came from berths.
+    berthed: ShardSet,
+}
+
+impl Gathered {
+    /// An exclusive unit.
+    pub fn of_run(run: usize) -> Self {
+        let mut unit = Self::default();
+        unit.add(run, Needs::EXCLUSIVE);
+        unit
+    }
+
+    #[inline]
+    pub fn add(&mut self, run: usize, needs: Needs) {
+        self.runs.push(run);
+        self.needs |= needs;
+    }
+}
+
+impl Core {
+    /// Has `work` run in a later unit, with what it needs in the workspace.
+    pub fn submit(&mut self, needs: Needs, work: impl FnOnce(&mut Self) + 'static) {
+        let work: Work = Box::new(work);
+        if needs.exclusive {
+            let jobs = vec![work];
+            return self.exclusive.push_back(Gathered {
+                jobs,
+                needs,
+                ..Gathered::default()
+            });
+        }
+        let policy_version = self.policy_version;
+        self.jobs.push(Job {
+            needs,
+            policy_version,
+            work,
+        });
+    }
+
+    #[inline]
+    pub(super) fn take_jobs(&mut self, unit: &mut Gathered) {
+        for job in self.jobs.drain(..) {
+            unit.needs |= job.needs;
+            if job.policy_version != self.policy_version {
+                // Its slots may have moved since.
+                unit.needs.shards = self.shared.cores();
+            }
+            unit.jobs.push(job.work);
+        }
+    }
+
+    /// Starts the next exclusive unit once all cores are still.
+    #[inline]
+    pub(super) fn start_exclusive(&mut self) {
+        if !self.exclusive.is_empty() && !self.has_units() && self.shared.halt.ask(self.id) {
+            self.refresh_policy();
+            if let Some(mut unit) = self.exclusive.pop_front() {
+                unit.needs.shards = self.shared.cores();
+                self.start_gathered(unit, None);
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn start_gathered(&mut self, mut unit: Gathered, batch: Option<&Arc<Batch>>) {
+        if unit.runs.is_empty() && unit.jobs.is_empty() {
+            return self.spare_gathered.push(unit);
+        }
+        if unit.needs.shards.is_empty() {
+            // Some shard has to record it in the log.
+            unit.needs.shards |= self.id;
+        }
+        unit.batch = unit.batch.or_else(|| batch.cloned());
+        unit.id = self.next_unit_id();
+        let shards = unit.needs.shards;
+        let ordering = self.ordering(
+            unit.needs,
+            if shards.len() > 1 {
+                Ordering::Joint
+            } else {
+                Ordering::PerShard
+            },
+        );
+        let mut turns = std::mem::take(&mut self.turn_numbers);
+        unit.stamp = self
+            .shared
+            .sequencer
+            .sequence(shards, ordering, self.clock, &mut turns);
+        for (shard, turn) in turns.drain(..) {
+            if let Some(loan) = self.borrow_berthed(shard, turn) {
+                unit.berthed |= shard;
+                unit.loans.push(loan);
+            } else {
+                self.send(
+                    shard,
+                    Message::Borrow {
+                        turn,
+                        unit: unit.id,
+                    },
+                );
+            }
+        }
+        self.turn_numbers = turns;
+        self.gathered.push(unit);
+    }
+
+    #[inline]
+    pub(super) fn loan_arrived(&mut self, id: u64, shard: Box<Shard>) {
+        let unit = self.gathered.iter_mut().find(|unit| unit.id == id);
+        unit.expect("a unit waits for its loans").loans.push(shard);
+    }
+
+    /// Runs a unit that has all its loans, if there is one.
+    #[inline]
+    pub(super) fn run_gathered(&mut self) -> Option<()> {
+        let is_complete = |unit: &Gathered| unit.loans.len() == unit.needs.shards.len();
+        let mut unit = self
+            .gathered
+            .swap_remove(self.gathered.iter().position(is_complete)?);
+        unit.loans
+            .drain(..)
+            .for_each(|shard| self.workspace.hold(shard));
+        self.begin_unit(unit.stamp);
+        self.is_exclusive = unit.needs.exclusive;
+        for (index, job) in unit.jobs.drain(..).enumerate() {
+            self.begin_command(index);
+            job(self);
+            self.end_command();
+        }
+        if let Some(batch) = unit.batch.take() {
+            self.run_runs(&unit, &batch);
+            self.recycle(batch);
+        }
+        self.is_exclusive = false;
+        let shards = unit.needs.shards;
+        let recorder = if shards.covers(self.id) {
+            self.id
+        } else {
+            shards.iter().next()?
+        };
+        self.workspace.end(
+            unit.stamp
+                .log
+                .map(|number| (recorder, LogPart { number, parts: 1 })),
+        );
+        for id in shards.iter() {
+            match self.workspace.release(id) {
+                shard if unit.berthed.covers(id) => self.return_to_berth(shard),
+                shard => self.send(id, Message::Return(shard)),
+            }
+        }
+        if unit.needs.exclusive {
+            self.shared
+                .halt
+                .end()
+                .iter()
+                .for_each(|core| self.shared.wake(core));
+        }
+        self.ring_peers();
+        self.submit_retries();
+        self.retire(unit);
+        Some(())
+    }
+
+    /// Runs what needs no shard, and so no turn.
+    #[inline]
+    pub(super) fn run_immediately(&mut self, unit: Gathered, batch: &Batch) {
+        if !unit.runs.is_empty() {
+            let time = self.shared.sequencer.time(self.clock);
+            self.begin_unit(Stamp {
+                time,
+                ..Stamp::default()
+            });
+            self.run_runs(&unit, batch);
+        }
+        self.retire(unit);
+    }
+
+    #[inline]
+    fn retire(&mut self, mut unit: Gathered) {
+        if !unit.needs.exclusive {
+            unit.runs.clear();
+            (unit.needs, unit.berthed) = Default::default();
+            self.spare_gathered.push(unit);
+        }
+    }
+
+    #[inline]
+    fn run_runs(&mut self, unit: &Gathered, batch: &Batch) {
+        // Slots may have moved while an exclusive unit waited, so it locates its keys afresh.
+        let hinted = !unit.needs.exclusive;
+        let (mut prefetched, mut commands) = (0, 0);
+        for run in unit.runs.iter().map(|&run| &batch.runs[run]) {
+            self.run_requests(run, batch, hinted, &mut prefetched);
+            commands += run.requests.len() as u64;
+        }
+        if !unit.needs.shards.without(self.id).is_empty() {
+            self.stats.counters.borrowing_commands.add(commands);
+        }
+    }
+
+    #[inline]
+    fn run_requests(&mut self, run: &Run, batch: &Batch, hinted: bool, prefetched: &mut usize) {
+        let client = self.clients.running(run.client);
+        let mut session = client
+            .session
+            .take()
+            .expect("a client has one run at a time");
+        let mut out = std::mem::replace(&mut client.output, Reply::new(run.protocol));
+        for index in run.requests.clone() {
+            let request = &batch.requests[index];
+            let mut hints = &[][..];
+            if hinted {
+                self.prefetch(session.caller.db, &batch.keys, &request.keys, prefetched);
+                hints = &batch.keys[request.keys.clone()];
+            }
+            self.begin_command(self.place + 1);
+            let mut call = Call {
+                core: self,
+                session: &mut session,
+                hints,
+            };
+            call.process(request.command, batch.words(&request.words), &mut out);
+            self.end_command();
+            if session.next == Next::Close {
+                break;
+            }
+        }
+        if let Some(error) = run.error.filter(|_| session.next != Next::Close) {
+            self.reply_error(&error.into(), &mut out);
+            session.close_after_reply();
+        }
+        let (db, protocol) = (session.caller.db, out.protocol);
+        let client = self.clients.running(run.client);
+        // Whatever was pushed to the client meanwhile goes after its replies.
+        out.raw(client.output.bytes());
+        (client.session, client.output) = (Some(session), out);
+        match self.workspace.effects.wait.take() {
+            Some(wait) => self.block(run.client, wait, db, protocol),
+            None => self.end_run(run.client, self.stamp.horizon),
+        }
+    }
+}

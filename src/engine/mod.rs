@@ -1,0 +1,57 @@
+//! The engine: how many cores keep one order. It takes bytes and gives bytes, and has no socket.
+//!
+//! In a *tick*, a core parses what its clients have sent into *runs*, one for each client, and puts
+//! the runs into *units*. The sequencer gives a unit a *turn* on each shard that it touches, and
+//! each shard runs its turns in order. A *scattered* unit sends a part to each shard. A *gathered*
+//! unit borrows the shards and runs on its own core. `docs/architecture.md` has the reasons.
+
+mod admission;
+mod batch;
+mod berth;
+mod blocking;
+mod call;
+mod chores;
+mod client;
+mod clients;
+mod core;
+mod gathered;
+mod guard;
+mod halt;
+mod mesh;
+mod scattered;
+mod sequencer;
+mod session;
+mod shared;
+mod table;
+mod timers;
+mod turns;
+
+pub use self::core::{Core, Rest, Service, Transport};
+pub use admission::Needs;
+pub use call::Call;
+pub use client::{Client, ClientRef, Ending};
+pub use guard::{Attempt, Rank, Stage};
+pub use mesh::Links;
+pub use session::{Card, Peer, Session};
+pub use shared::{Policy, Shared, random_id};
+pub use table::{Command, CommandTable, ServerHandler, ServerRow};
+
+/// What a module that declares server commands needs.
+pub mod prelude {
+    pub use super::{Call, ServerRow};
+    pub use crate::acl::Categories;
+    pub use crate::commands::vocabulary::*;
+    pub use crate::commands::{Args, Outcome, Reach};
+    pub use crate::protocol::{Error, Reply};
+
+    pub fn row(
+        name: &'static str,
+        arity: i32,
+        run: fn(&mut Call, &mut Args, &mut Reply) -> Outcome,
+    ) -> ServerRow {
+        ServerRow::new(name, arity, super::ServerHandler { run, needs: None })
+    }
+}
+
+#[cfg(test)]
+mod simulation;

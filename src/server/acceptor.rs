@@ -1,0 +1,179 @@
+//! The main thread: accepts connections, hands each to the core with the fewest, and takes signals.
+
+use super::listeners::Listener;
+use super::shutdown;
+use crate::config::Config;
+use crate::engine::{Peer, Shared};
+use crate::keyspace::ShardId;
+use socket2::{SockAddr, Socket, TcpKeepalive};
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// So that a flood on one listener holds up neither the others nor a signal.
+const MAX_ACCEPTS_IN_A_ROW: usize = 256;
+/// Without a pause, a listener that cannot accept would be polled in a tight loop.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(50);
+
+const FULL: &str = "-ERR max number of clients reached\r\n";
+const PROTECTED: &str = "-DENIED Redis is running in protected mode: the default user has no password, so only \
+    connections from this host are accepted. Either set a password with 'requirepass' or an ACL rule, or, if the \
+    network keeps strangers out, turn the mode off: 'protected-mode no' in the config file, '--protected-mode no' \
+    on the command line, or 'CONFIG SET protected-mode no' from this host.\r\n";
+
+/// SIGTERM and SIGINT, as something to read.
+pub struct Signals(File);
+
+impl Signals {
+    pub fn take_over() -> io::Result<Self> {
+        // SAFETY: the set is initialised before use, and the new descriptor has no other owner.
+        unsafe {
+            libc::signal(libc::SIGHUP, libc::SIG_IGN);
+            let mut set = std::mem::zeroed();
+            libc::sigemptyset(&mut set);
+            libc::sigaddset(&mut set, libc::SIGTERM);
+            libc::sigaddset(&mut set, libc::SIGINT);
+            libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
+            match libc::signalfd(-1, &set, libc::SFD_CLOEXEC) {
+                -1 => Err(io::Error::last_os_error()),
+                fd => Ok(Self(File::from_raw_fd(fd))),
+            }
+        }
+    }
+
+    fn next(&mut self) -> Option<i32> {
+        let mut info = [0; size_of::<libc::signalfd_siginfo>()];
+        self.0.read_exact(&mut info).ok()?;
+        info.first_chunk().copied().map(i32::from_ne_bytes)
+    }
+}
+
+pub struct Acceptor {
+    shared: &'static Shared,
+    listeners: Vec<Listener>,
+    signals: Signals,
+    /// A failure is logged once, and not again until an accept has worked.
+    failing: bool,
+}
+
+impl Acceptor {
+    pub fn new(shared: &'static Shared, listeners: Vec<Listener>, signals: Signals) -> Self {
+        Self {
+            shared,
+            listeners,
+            signals,
+            failing: false,
+        }
+    }
+
+    pub fn run(mut self) -> ! {
+        loop {
+            let fds = self
+                .listeners
+                .iter()
+                .map(|listener| listener.socket.as_raw_fd());
+            let watch = |fd| libc::pollfd {
+                fd,
+                events: libc::POLLIN,
+                revents: 0,
+            };
+            let mut watched: Vec<_> = fds.chain([self.signals.0.as_raw_fd()]).map(watch).collect();
+            // SAFETY: the pointer and the length describe `watched`.
+            unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as libc::nfds_t, -1) };
+            for (index, _) in watched.iter().enumerate().filter(|(_, fd)| fd.revents != 0) {
+                if index < self.listeners.len() {
+                    self.accept_from(index);
+                } else if let Some(signal) = self.signals.next() {
+                    shutdown::on_signal(self.shared, signal);
+                }
+            }
+        }
+    }
+
+    fn accept_from(&mut self, listener: usize) {
+        for _ in 0..MAX_ACCEPTS_IN_A_ROW {
+            match self.listeners[listener].socket.accept() {
+                Ok((socket, address)) => {
+                    self.failing = false;
+                    self.admit(socket, &address);
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if !std::mem::replace(&mut self.failing, true) {
+                        log::warn!("Cannot accept a connection: {error}");
+                    }
+                    return std::thread::sleep(PAUSE_AFTER_FAILURE);
+                }
+            }
+        }
+    }
+
+    fn admit(&self, socket: Socket, address: &SockAddr) {
+        let (shared, config) = (self.shared, self.shared.config());
+        let peer = describe(&socket, address);
+        let clients_of = |core: &ShardId| shared.port(*core).clients.load(Relaxed);
+        let refusal = if shared
+            .cores()
+            .iter()
+            .map(|core| clients_of(&core))
+            .sum::<usize>()
+            >= config.maxclients
+        {
+            Some(FULL)
+        } else {
+            (config.protected_mode && !peer.is_local).then_some(PROTECTED)
+        };
+        let core = shared
+            .cores()
+            .iter()
+            .min_by_key(clients_of)
+            .unwrap_or_default();
+        if let Some(refusal) = refusal {
+            // The client may be gone already, and there is nobody else to tell.
+            let _ =
+                socket.send_with_flags(refusal.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+            return shared.inject(core, |core| core.stats.counters.connections_rejected.add(1));
+        }
+        if address.as_socket().is_some() && tune(&socket, &config).is_err() {
+            return;
+        }
+        shared.port(core).clients.fetch_add(1, Relaxed);
+        shared.inject(core, move |core| {
+            core.stats.counters.connections_received.add(1);
+            core.connect(peer, Some(socket.into()));
+        });
+    }
+}
+
+fn describe(socket: &Socket, address: &SockAddr) -> Peer {
+    let text = |address: &SockAddr| address.as_socket().map(|address| address.to_string());
+    Peer {
+        address: text(address).unwrap_or_default(),
+        local_address: socket
+            .local_addr()
+            .ok()
+            .as_ref()
+            .and_then(text)
+            .unwrap_or_default(),
+        is_local: address
+            .as_socket()
+            .is_none_or(|address| address.ip().to_canonical().is_loopback()),
+    }
+}
+
+fn tune(socket: &Socket, config: &Config) -> io::Result<()> {
+    /// Linux refuses a longer time.
+    const MAX_KEEPALIVE_SECONDS: u64 = 32767;
+    socket.set_tcp_nodelay(true)?;
+    if config.tcp_keepalive > 0 {
+        let idle = config.tcp_keepalive.min(MAX_KEEPALIVE_SECONDS);
+        let probes = TcpKeepalive::new()
+            .with_time(Duration::from_secs(idle))
+            .with_retries(3);
+        socket.set_tcp_keepalive(&probes.with_interval(Duration::from_secs((idle / 3).max(1))))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,104 @@
+//! Starts the cores, and is the loop that each one runs.
+
+use super::host;
+use super::sockets::{Sockets, Waker};
+use super::startup::StartupError;
+use crate::engine::{CommandTable, Core, Links, Policy, Service, Shared};
+use crate::keyspace::ShardId;
+use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder, Placement};
+use std::rc::Rc;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+/// Room for Lua and for nested replies, as Redis's main thread has. Untouched pages cost nothing.
+const STACK_BYTES: usize = 16 << 20;
+/// The executor's own rings carry only file I/O. Both of these count as locked memory.
+const EXECUTOR_RING_DEPTH: usize = 64;
+const EXECUTOR_IO_BYTES: usize = 64 * 1024;
+
+/// Returns once every core is ready for clients.
+pub fn start(commands: CommandTable, policy: Policy) -> Result<&'static Shared, StartupError> {
+    let (threads, pinned) = (policy.config.threads, policy.config.pin_threads);
+    let wakers = (0..threads).map(|_| Waker::new().map(Arc::new));
+    let wakers = wakers
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(host::explain_ring_failure)?;
+    let wake = |waker: &Arc<Waker>| -> Box<dyn Fn() + Send + Sync> {
+        let waker = Arc::clone(waker);
+        Box::new(move || waker.wake())
+    };
+    let shared = Shared::new(commands, policy, wakers.iter().map(wake).collect());
+    let mut cpus = host::allowed_cpus().into_iter().cycle();
+    for ((id, links), waker) in shared.cores().iter().zip(Links::mesh(threads)).zip(wakers) {
+        let placement = cpus
+            .next()
+            .filter(|_| pinned)
+            .map_or(Placement::Unbound, Placement::Fixed);
+        let (report, started) = mpsc::channel();
+        let thread = std::thread::Builder::new().name(format!("core-{}", id.index()));
+        let spawned = thread.stack_size(STACK_BYTES).spawn(move || {
+            match prepare(id, shared, links, waker, placement) {
+                Ok((executor, core)) => {
+                    let _ = report.send(Ok(()));
+                    executor.run(run(core));
+                }
+                Err(error) => drop(report.send(Err(error))),
+            }
+        });
+        spawned.map_err(|error| format!("cannot start a thread ({error}); lower --threads"))?;
+        started.recv()??;
+    }
+    Ok(shared)
+}
+
+fn prepare(
+    id: ShardId,
+    shared: &'static Shared,
+    links: Links,
+    waker: Arc<Waker>,
+    placement: Placement,
+) -> Result<(LocalExecutor, Box<Core>), StartupError> {
+    let builder = LocalExecutorBuilder::new(placement).ring_depth(EXECUTOR_RING_DEPTH);
+    let executor = builder
+        .io_memory(EXECUTOR_IO_BYTES)
+        .make()
+        .map_err(|error| match error {
+            GlommioError::IoError(error) => host::explain_ring_failure(error),
+            other => host::explain_ring_failure(other.into()),
+        })?;
+    let sockets =
+        Sockets::new(waker, shared.config().modern_io_uring).map_err(host::explain_ring_failure)?;
+    let mut core = Box::new(Core::new(id, shared, links, services()));
+    core.attach(Box::new(sockets));
+    Ok((executor, core))
+}
+
+/// Each core's share of the layers above the engine.
+fn services() -> Vec<Rc<dyn Service>> {
+    Vec::new()
+}
+
+async fn run(mut core: Box<Core>) {
+    let mut cpu_time = None;
+    loop {
+        core.tick();
+        let rest = core.rest();
+        core.exchange(rest);
+        cpu_time = core
+            .policy
+            .config
+            .measure_ticks
+            .then(|| measure_tick(&core, cpu_time));
+    }
+}
+
+fn measure_tick(core: &Core, before: Option<Duration>) -> Duration {
+    let now = host::thread_cpu_time();
+    let longest = &core.stats.counters.longest_tick_cpu_micros;
+    longest.set(
+        longest
+            .get()
+            .max((now - before.unwrap_or(now)).as_micros() as u64),
+    );
+    now
+}

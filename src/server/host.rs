@@ -1,0 +1,153 @@
+//! What the server needs of its host, and what to tell an operator when it is missing.
+
+use super::startup::StartupError;
+use crate::config::Config;
+use std::ffi::CStr;
+use std::io;
+
+const OLDEST_KERNEL: (u32, u32) = (5, 8);
+/// glommio refuses to start with less.
+const MIN_LOCKED_BYTES: u64 = 512 * 1024;
+/// Descriptors for listeners, logs and data files, and those of each core's rings and files.
+const RESERVED_FILES: u64 = 32;
+const RESERVED_FILES_PER_CORE: u64 = 12;
+
+pub struct Kernel {
+    pub name: String,
+    pub release: String,
+    pub machine: String,
+}
+
+pub fn kernel() -> Kernel {
+    // SAFETY: `utsname` is plain data, which `uname` fills with NUL-terminated strings.
+    unsafe {
+        let mut names: libc::utsname = std::mem::zeroed();
+        libc::uname(&mut names);
+        let text = |field: &[libc::c_char]| {
+            CStr::from_ptr(field.as_ptr())
+                .to_string_lossy()
+                .into_owned()
+        };
+        Kernel {
+            name: text(&names.sysname),
+            release: text(&names.release),
+            machine: text(&names.machine),
+        }
+    }
+}
+
+pub fn check_kernel() -> Result<(), StartupError> {
+    let release = kernel().release;
+    let mut numbers = release
+        .split(|c: char| !c.is_ascii_digit())
+        .map(str::parse::<u32>);
+    if let (Some(Ok(major)), Some(Ok(minor))) = (numbers.next(), numbers.next())
+        && (major, minor) < OLDEST_KERNEL
+    {
+        let (major, minor) = OLDEST_KERNEL;
+        return Err(format!("Linux {release} is too old for io_uring as used here; upgrade to {major}.{minor} or later").into());
+    }
+    if raise_limit(libc::RLIMIT_MEMLOCK as _, u64::MAX) < MIN_LOCKED_BYTES {
+        return Err(too_little_locked_memory());
+    }
+    io_uring::IoUring::new(2)
+        .map(drop)
+        .map_err(explain_ring_failure)
+}
+
+fn too_little_locked_memory() -> StartupError {
+    let kilobytes = raise_limit(libc::RLIMIT_MEMLOCK as _, 0) / 1024;
+    StartupError(format!(
+        "the limit on locked memory, {kilobytes} KB, is too low for io_uring; allow 1 MB a thread \
+         with `ulimit -l`, systemd's LimitMEMLOCK= or Docker's --ulimit memlock=, or lower --threads"
+    ))
+}
+
+pub fn explain_ring_failure(error: io::Error) -> StartupError {
+    StartupError(match error.raw_os_error() {
+        Some(libc::ENOMEM) => return too_little_locked_memory(),
+        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => format!(
+            "io_uring is blocked or absent ({error}); set the sysctl kernel.io_uring_disabled=0, and in a \
+             container use a seccomp profile that allows io_uring_setup, io_uring_enter and io_uring_register"
+        ),
+        Some(libc::EMFILE) => {
+            "there are too few file descriptors for io_uring; raise `ulimit -n`, or lower --threads"
+                .into()
+        }
+        _ => format!(
+            "io_uring cannot be set up ({error}); try --modern-io-uring no, or fewer --threads"
+        ),
+    })
+}
+
+/// Raises a soft limit toward `wanted`, as far as the hard limit allows, and returns it.
+fn raise_limit(resource: u32, wanted: u64) -> u64 {
+    let mut limit = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: both calls take a valid `rlimit`.
+    unsafe {
+        libc::getrlimit(resource as _, &mut limit);
+        let raised = libc::rlimit {
+            rlim_cur: wanted.min(limit.rlim_max),
+            ..limit
+        };
+        if raised.rlim_cur > limit.rlim_cur && libc::setrlimit(resource as _, &raised) == 0 {
+            return raised.rlim_cur;
+        }
+    }
+    limit.rlim_cur
+}
+
+/// How many clients the limit on open files has room for, up to `maxclients`.
+pub fn room_for_clients(config: &Config) -> usize {
+    let reserved = RESERVED_FILES + RESERVED_FILES_PER_CORE * config.threads as u64;
+    let limit = raise_limit(
+        libc::RLIMIT_NOFILE as _,
+        config.maxclients as u64 + reserved,
+    );
+    config
+        .maxclients
+        .min(limit.saturating_sub(reserved) as usize)
+}
+
+pub fn raise_file_limit(config: &mut Config) -> Result<(), StartupError> {
+    match room_for_clients(config) {
+        0 => return Err("the limit on open files leaves no room for clients; raise `ulimit -n`, or lower --threads".into()),
+        room if room < config.maxclients => {
+            log::warn!("maxclients is lowered to {room}, to fit the limit on open files; raise `ulimit -n` for more");
+            config.maxclients = room;
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// The cores that affinity and cgroup limits allow.
+pub fn usable_cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// The CPUs that the process may run on.
+pub fn allowed_cpus() -> Vec<usize> {
+    // SAFETY: `cpu_set_t` is plain data, and the call is given its size.
+    unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        libc::sched_getaffinity(0, size_of_val(&set), &mut set);
+        (0..libc::CPU_SETSIZE as usize)
+            .filter(|&cpu| libc::CPU_ISSET(cpu, &set))
+            .collect()
+    }
+}
+
+/// The CPU time that this thread has used.
+pub fn thread_cpu_time() -> std::time::Duration {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: the call takes a valid `timespec`.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}

@@ -1,0 +1,19 @@
+//! The process: start-up, listeners, sockets and signals, and the commands about the server itself.
+//!
+//! The main thread accepts connections and takes signals. Each core is a thread with a glommio
+//! executor, whose one lasting task ticks the engine and moves bytes on a socket ring of its own.
+
+mod acceptor;
+mod commands;
+mod cores;
+mod host;
+mod listeners;
+mod shutdown;
+mod sockets;
+mod startup;
+
+pub use startup::run;
+
+/// The version of Redis whose behaviour clients can expect.
+const REDIS_VERSION: &str = "7.2.6";
+const VERSION: &str = env!("CARGO_PKG_VERSION");
