@@ -3,12 +3,17 @@
 
 pub mod support;
 
+mod bitmaps;
 mod blocking_lists;
+mod bloom;
 mod differential;
 mod geo;
 mod harness;
 mod hashes;
+mod hyperloglog;
 mod lists;
 mod sets;
 mod sort;
 mod sorted_set;
+mod stream_groups;
+mod streams;
