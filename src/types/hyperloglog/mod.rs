@@ -242,8 +242,15 @@ impl Union {
 
     pub fn count(&self) -> i64 {
         let mut histogram: Histogram = [0; _];
-        for &rank in &self.ranks {
-            histogram[usize::from(rank)] += 1;
+        for block in self.ranks.as_chunks::<8>().0 {
+            // Small counters are nearly all zeros, and each increment would wait for the last.
+            if u64::from_ne_bytes(*block) == 0 {
+                histogram[0] += block.len() as u32;
+                continue;
+            }
+            for &rank in block {
+                histogram[usize::from(rank)] += 1;
+            }
         }
         estimate(&histogram)
     }
