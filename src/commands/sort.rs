@@ -174,7 +174,7 @@ impl<'a> Request<'a> {
     /// The elements to sort, or if there is no sorting, those to give.
     fn elements(&mut self, db: &mut Db, key: &[u8]) -> Result<Vec<ThinBytes>, Error> {
         // A large set's order differs between servers, which must not reach the data or a script.
-        let must_repeat = self.target.is_some() || !db.may_block();
+        let must_repeat = self.target.is_some() || db.is_in_script();
         Ok(match db.read(key).map(|entry| entry.value()) {
             None => Vec::new(),
             Some(Some(Value::List(list))) => self.slice(list.len(), |range| list.range(range)),

@@ -68,6 +68,8 @@ pub struct Effects {
     pub(super) changed: bool,
     /// Whether it has put something else in the log in its own stead.
     pub(super) rewritten: bool,
+    /// A script has asked that its commands stay out of the log.
+    pub muted: bool,
     pub notices: Vec<Notice>,
     /// Keys that changed while clients wait on them, each with its database.
     pub ready: VecDeque<(usize, Vec<u8>)>,
@@ -87,7 +89,7 @@ impl Effects {
     /// Ends a command. One that changed something is logged as it came, unless it said otherwise.
     #[inline]
     pub fn end_command(&mut self, db: usize, words: &[&[u8]]) {
-        if self.changed && !self.rewritten {
+        if self.logging && self.changed && !self.rewritten && !self.muted {
             self.record(db, words);
         }
         (self.changed, self.rewritten) = (false, false);
@@ -106,7 +108,9 @@ impl Db<'_> {
     #[inline]
     pub fn log_as(&mut self, words: &[&[u8]]) {
         self.effects.rewritten = true;
-        self.effects.record(self.index, words);
+        if !self.effects.muted {
+            self.effects.record(self.index, words);
+        }
     }
 
     /// Whether the command comes from a log or a master, which accepted it already.

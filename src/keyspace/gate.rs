@@ -56,6 +56,9 @@ impl Db<'_> {
         if self.shard(at.shard).waiters.any_on(self.index, key) {
             self.effects.ready.push_back((self.index, key.to_vec()));
         }
+        if !self.shard(at.shard).watches.is_empty() {
+            self.trip_watches(at.shard, key);
+        }
         self.notify(event, key);
     }
 
@@ -235,6 +238,7 @@ impl Db<'_> {
             self.before_database_change(shard);
             let empty = Database::new(self.slots.range(shard));
             let old = std::mem::replace(self.database_mut(shard), empty);
+            self.trip_all_watches(shard);
             let keys = old.len();
             self.stats.changes.add(keys as u64);
             if freeing == Freeing::Lazily && keys > 0 {
@@ -253,6 +257,9 @@ impl Db<'_> {
                 self.in_database(index, |db| db.before_database_change(shard));
             }
             self.shard_mut(shard).databases.swap(first, second);
+            for index in [first, second].into_iter().filter(|_| first != second) {
+                self.in_database(index, |db| db.trip_all_watches(shard));
+            }
         }
     }
 }

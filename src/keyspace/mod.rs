@@ -19,6 +19,7 @@ mod slot;
 mod view;
 mod waiters;
 mod walk;
+mod watches;
 
 pub use edit::Edit;
 pub use effects::{Effects, Event, Notice};
@@ -30,6 +31,7 @@ pub use shard::Shard;
 pub use slot::{Located, MAX_SHARDS, SLOTS, ShardId, ShardSet, Slot, SlotMap};
 pub use view::{Caller, Db, Expired, Workspace};
 pub use waiters::{Wait, WaitedKey, Waiter};
+pub use watches::Watcher;
 
 /// Unix time in milliseconds.
 pub type Millis = u64;

@@ -5,6 +5,7 @@ use super::expiry::SweepCursor;
 use super::log::Log;
 use super::reclaimer::Reclaimer;
 use super::waiters::Waiters;
+use super::watches::Watches;
 use super::{Millis, ShardId, SlotMap};
 
 pub struct Shard {
@@ -16,6 +17,7 @@ pub struct Shard {
     pub(super) databases: Vec<Database>,
     pub(super) sweep: SweepCursor,
     pub waiters: Waiters,
+    pub(super) watches: Watches,
     pub reclaimer: Reclaimer,
     pub log: Log,
 }
@@ -31,6 +33,7 @@ impl Shard {
                 .collect(),
             sweep: SweepCursor::default(),
             waiters: Waiters::default(),
+            watches: Watches::default(),
             reclaimer: Reclaimer::default(),
             log: Log::default(),
         }

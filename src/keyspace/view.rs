@@ -28,6 +28,7 @@ pub enum Expired {
 pub struct Caller {
     pub db: usize,
     pub may_block: bool,
+    pub in_script: bool,
     /// CLIENT NO-TOUCH: its lookups leave access records alone.
     pub no_touch: bool,
     /// It applies a log, so time has no say.
@@ -190,6 +191,10 @@ impl<'a> Db<'a> {
     #[inline]
     pub fn index(&self) -> usize {
         self.index
+    }
+
+    pub fn is_in_script(&self) -> bool {
+        self.caller.in_script
     }
 
     /// Whether a deadline that a command sets has passed already, so that it deletes instead.

@@ -21,6 +21,10 @@ pub struct Watcher {
 }
 
 impl Watcher {
+    pub fn trip(&self) {
+        self.tripped.store(true, Relaxed);
+    }
+
     pub fn is_tripped(&self) -> bool {
         self.tripped.load(Relaxed)
     }
@@ -41,7 +45,7 @@ impl Watch {
 
 #[derive(Default)]
 pub struct Watches {
-    by_key: HashMap<Box<[u8]>, SmallVec<[Watch; 1]>>,
+    by_key: HashMap<Vec<u8>, SmallVec<[Watch; 1]>>,
     until_sweep: usize,
 }
 
@@ -95,7 +99,7 @@ impl Db<'_> {
         watches.retain_on(key, |watch| {
             let is_own = watch.is_of(watcher, db);
             if is_own && watch.existed && !exists {
-                watcher.tripped.store(true, Relaxed);
+                watcher.trip();
             }
             !is_own
         });
@@ -112,7 +116,7 @@ impl Db<'_> {
         self.shard_mut(shard).watches.retain_on(key, |watch| {
             let is_affected = watch.db == db && (watch.existed || exists);
             if is_affected && let Some(watcher) = watch.watcher.upgrade() {
-                watcher.tripped.store(true, Relaxed);
+                watcher.trip();
             }
             !is_affected
         });

@@ -33,8 +33,8 @@ pub use vm::{Inputs, KnownScript, Vm};
 use crate::protocol::up_to_nul;
 use lua::{Kind, Lua, Raise};
 
-/// The stack that a thread needs to run scripts. Lua allows 200 nested calls through C, of up to
-/// 10 KB each, and a codec may recurse on top of them.
+/// The stack that a core needs to run scripts. Lua allows 200 nested calls through C, of up to
+/// 10 KB each, and a codec may recurse on top of them. Untouched pages cost nothing.
 pub const STACK_BYTES: usize = 16 << 20;
 
 /// The deepest nesting that the JSON and MessagePack codecs follow, whatever a script asks for.

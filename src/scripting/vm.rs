@@ -239,8 +239,12 @@ impl Vm {
         Ok(library)
     }
 
-    /// Files [`Slot::Callbacks`] under `library`, and lets go of libraries that are gone.
-    fn keep_callbacks(&self, library: &Arc<Library>) {
+    /// Lets go of scripts and libraries that are gone. During a run, that is left for later.
+    pub fn tidy(&self) {
+        drop(self.known_scripts());
+        if self.state.get().is_none_or(State::is_running) {
+            return;
+        }
         let lua = self.state().lua();
         let mut libraries = self.libraries.borrow_mut();
         Slot::Libraries.push(lua);
@@ -249,7 +253,14 @@ impl Vm {
             lua.push_nil();
             lua.set(-3);
         }
-        libraries.push(Arc::downgrade(library));
+    }
+
+    /// Files [`Slot::Callbacks`] under `library`.
+    fn keep_callbacks(&self, library: &Arc<Library>) {
+        self.tidy();
+        self.libraries.borrow_mut().push(Arc::downgrade(library));
+        let lua = self.state().lua();
+        Slot::Libraries.push(lua);
         push_library_key(lua, Arc::as_ptr(library));
         Slot::Callbacks.push(lua);
         lua.set(-3);

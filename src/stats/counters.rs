@@ -82,6 +82,7 @@ pub struct CoreStats {
     /// Changes to keys since the process started.
     pub changes: Counter,
     pub blocked_clients: Counter,
+    pub lua_bytes: Counter,
     /// By command id.
     pub commands: Box<[CommandCounters]>,
 }

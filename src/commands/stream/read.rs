@@ -93,6 +93,10 @@ impl<'a> Options<'a> {
         loop {
             match args.word().ok_or(Error::SYNTAX)?.upper() {
                 b"COUNT" => options.count = args.integer()?,
+                b"BLOCK" if db.is_in_script() => {
+                    let problem = " command is not allowed with BLOCK option from scripts";
+                    return Err(Error::quoting("ERR ", args.words()[0], problem));
+                }
                 b"BLOCK" => {
                     options.blocks = true;
                     options.deadline = args.deadline_from_millis(db.now())?;
