@@ -1,28 +1,31 @@
 //! A sequence of byte strings in one allocation, walked from either end at one byte an element.
 //!
 //! ```text
-//! | count: u32 | end: u32 | link | element | link | element | ... | link | slack |
+//! | link | element | link | element | ... | link | slack | count | end |
 //! ```
 //!
 //! An element's *tag* is its length. The *link* between two elements is the XOR of their tags,
 //! with 0 for the outside, so whoever knows the tag on one side learns the other. An element of
 //! `LONG` bytes or more has the tag `LONG`, and its length as a `u32` before and after it.
 //!
+//! `end` is where the slack starts. It and `count` are `u16`, or `u32` in an allocation over 64 KB.
 //! Integers stay text: every read is a plain slice, and a reply is a copy.
 
 use super::thin_bytes::{ThinBytes, size_class};
 
 /// Owners change encoding before this size, whatever their thresholds say.
 pub const MAX_PACKED_BYTES: usize = 1 << 30;
-/// The longest element that the header can describe, when it is alone.
+/// The longest element that the totals can describe, when it is alone.
 pub const MAX_ELEMENT_BYTES: usize = u32::MAX as usize - 32;
 /// Up to here, growth takes the allocator's whole block. Above it, slack would be real waste.
 const MAX_ROUNDED_BYTES: usize = 56 << 10;
-const HEADER_BYTES: usize = 8;
+const NARROW_TOTALS_BYTES: usize = 2 * size_of::<u16>();
+const WIDE_TOTALS_BYTES: usize = 2 * size_of::<u32>();
+const MAX_NARROW_BYTES: usize = u16::MAX as usize;
 const LONG: u8 = u8::MAX;
 const LONG_LENGTH_BYTES: usize = size_of::<u32>();
 /// What a sequence without an allocation reads as.
-const EMPTY: &[u8] = &[0, 0, 0, 0, HEADER_BYTES as u8 + 1, 0, 0, 0, 0];
+const EMPTY: &[u8] = &[0, 0, 0, 1, 0];
 
 #[derive(Clone, Default)]
 pub struct Packed(ThinBytes);
@@ -39,7 +42,7 @@ pub struct Position {
 impl Position {
     pub const START: Self = Self {
         index: 0,
-        offset: HEADER_BYTES,
+        offset: 0,
         tag_before: 0,
     };
 
@@ -62,6 +65,49 @@ fn write_length(bytes: &mut [u8], offset: usize, length: usize) {
     bytes[offset..][..LONG_LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
 }
 
+/// Where an allocation of `capacity` bytes keeps its totals.
+#[inline]
+fn totals_offset(capacity: usize) -> usize {
+    match capacity {
+        ..=MAX_NARROW_BYTES => capacity.saturating_sub(NARROW_TOTALS_BYTES),
+        _ => capacity - WIDE_TOTALS_BYTES,
+    }
+}
+
+/// The count and the end.
+#[inline]
+fn read_totals(bytes: &[u8]) -> (usize, usize) {
+    if bytes.len() > MAX_NARROW_BYTES {
+        let at = totals_offset(bytes.len());
+        return (
+            read_length(bytes, at),
+            read_length(bytes, at + size_of::<u32>()),
+        );
+    }
+    let both = u32::from_le_bytes(*bytes.last_chunk().expect("the totals")) as usize;
+    (both % (1 << u16::BITS), both >> u16::BITS)
+}
+
+#[inline]
+fn write_totals(bytes: &mut [u8], count: usize, end: usize) {
+    let at = totals_offset(bytes.len());
+    if bytes.len() > MAX_NARROW_BYTES {
+        write_length(bytes, at, count);
+        write_length(bytes, at + size_of::<u32>(), end);
+    } else {
+        write_length(bytes, at, count | (end << u16::BITS));
+    }
+}
+
+/// The allocation for elements that reach to `end`.
+fn capacity_for(end: usize) -> usize {
+    match end + NARROW_TOTALS_BYTES {
+        small @ ..=MAX_ROUNDED_BYTES => size_class(small),
+        narrow @ ..=MAX_NARROW_BYTES => narrow,
+        _ => end + WIDE_TOTALS_BYTES,
+    }
+}
+
 impl Packed {
     pub fn new() -> Self {
         Self::default()
@@ -69,7 +115,9 @@ impl Packed {
 
     /// An empty sequence that will not reallocate while `byte_len` is at most `bytes`.
     pub fn with_capacity(bytes: usize) -> Self {
-        Self(ThinBytes::padded(EMPTY, bytes.max(EMPTY.len())))
+        let mut packed = Self::new();
+        packed.reallocate(bytes.max(EMPTY.len()) - NARROW_TOTALS_BYTES);
+        packed
     }
 
     /// What an element of this length adds to `byte_len`.
@@ -85,7 +133,7 @@ impl Packed {
 
     #[inline]
     pub fn len(&self) -> usize {
-        read_length(self.buffer(), 0)
+        read_totals(self.buffer()).0
     }
 
     #[inline]
@@ -93,10 +141,15 @@ impl Packed {
         self.len() == 0
     }
 
-    /// The bytes in use, with the header.
+    /// The bytes in use, with about those of the totals.
     #[inline]
     pub fn byte_len(&self) -> usize {
-        read_length(self.buffer(), LONG_LENGTH_BYTES)
+        self.end_offset() + NARROW_TOTALS_BYTES
+    }
+
+    #[inline]
+    fn end_offset(&self) -> usize {
+        read_totals(self.buffer()).1
     }
 
     pub fn allocated_bytes(&self) -> usize {
@@ -106,11 +159,11 @@ impl Packed {
     /// The position after the last element.
     #[inline]
     pub fn end(&self) -> Position {
-        let offset = self.byte_len() - 1;
+        let (index, end) = read_totals(self.buffer());
         Position {
-            index: self.len(),
-            offset,
-            tag_before: self.buffer()[offset],
+            index,
+            offset: end - 1,
+            tag_before: self.buffer()[end - 1],
         }
     }
 
@@ -188,12 +241,12 @@ impl Packed {
     }
 
     pub fn replace_between(&mut self, from: Position, to: Position, elements: &[&[u8]]) {
-        let (old_end, len) = (self.byte_len(), self.len());
+        let (len, old_end) = read_totals(self.buffer());
         let tag_after = self.buffer()[to.offset] ^ to.tag_before;
         let added: usize = elements.iter().map(|new| Self::cost(new.len())).sum();
         let (old_tail, new_tail) = (to.offset + 1, from.offset + added + 1);
         let end = new_tail + (old_end - old_tail);
-        if end > self.0.len() {
+        if end > totals_offset(self.0.len()) {
             self.reallocate(end);
         }
         let bytes = &mut *self.0;
@@ -205,8 +258,7 @@ impl Packed {
             at = write_element(bytes, at, element);
         }
         bytes[at.offset] = at.tag_before ^ tag_after;
-        write_length(bytes, 0, at.index + (len - to.index));
-        write_length(bytes, LONG_LENGTH_BYTES, end);
+        write_totals(bytes, at.index + (len - to.index), end);
         if end < old_end && end * 3 < bytes.len() {
             self.shrink_to_fit();
         }
@@ -221,18 +273,17 @@ impl Packed {
     }
 
     pub fn shrink_to_fit(&mut self) {
-        if size_class(self.byte_len()) < self.0.len() {
-            self.reallocate(self.byte_len());
+        if capacity_for(self.end_offset()) < self.0.len() {
+            self.reallocate(self.end_offset());
         }
     }
 
+    /// Moves to an allocation with room for elements up to `room`.
     #[inline(never)]
-    fn reallocate(&mut self, bytes: usize) {
-        let capacity = match bytes {
-            ..=MAX_ROUNDED_BYTES => size_class(bytes),
-            _ => bytes,
-        };
-        self.0 = ThinBytes::padded(&self.buffer()[..self.byte_len()], capacity);
+    fn reallocate(&mut self, room: usize) {
+        let (count, end) = read_totals(self.buffer());
+        self.0 = ThinBytes::padded(&self.buffer()[..end], capacity_for(room));
+        write_totals(&mut self.0, count, end);
     }
 }
 
@@ -258,9 +309,9 @@ fn write_element(bytes: &mut [u8], at: Position, element: &[u8]) -> Position {
 impl<T: AsRef<[u8]>> Extend<T> for Packed {
     fn extend<I: IntoIterator<Item = T>>(&mut self, elements: I) {
         for element in elements {
-            let needed = self.byte_len() + Self::cost(element.as_ref().len());
-            if needed > self.0.len() {
-                self.reallocate(needed.max(2 * self.byte_len()));
+            let needed = self.end_offset() + Self::cost(element.as_ref().len());
+            if needed > totals_offset(self.0.len()) {
+                self.reallocate(needed.max(2 * self.end_offset()));
             }
             self.push(element.as_ref());
         }
@@ -362,6 +413,16 @@ mod tests {
     fn element() -> impl Strategy<Value = Vec<u8>> {
         let len = prop_oneof![8 => 0..20usize, 2 => 253..258usize, 1 => Just(70_000)];
         (len, any::<u8>()).prop_map(|(len, byte)| vec![byte; len])
+    }
+
+    #[test]
+    fn totals_read_back_on_both_sides_of_the_wide_form() {
+        let mut packed = Packed::from_iter([vec![7; MAX_NARROW_BYTES - 30]]);
+        for len in 2..40 {
+            packed.push(b"");
+            assert_eq!((packed.len(), packed.iter().rev().count()), (len, len));
+        }
+        assert_eq!(Packed::from_iter(vec![b""; 70_000]).iter().count(), 70_000);
     }
 
     proptest! {
