@@ -167,5 +167,6 @@ fn fields_that_nobody_names_expire_too() {
         client.wait_for("DBSIZE", "1");
         client.wait_for("HLEN a", "1");
         client.check(r#"HGETALL a => ["kept", "1"]"#);
+        assert_eq!(client.info_number("expired_subkeys"), 3601);
     });
 }

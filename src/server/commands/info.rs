@@ -127,6 +127,10 @@ fn stats(core: &mut Core, info: &mut Info) {
         shared.total(|stats| stats.counters.expired_keys.get()),
     );
     info.field(
+        "expired_subkeys",
+        shared.total(|stats| stats.counters.expired_fields.get()),
+    );
+    info.field(
         "keyspace_hits",
         shared.total(|stats| stats.counters.hits.get()),
     );
