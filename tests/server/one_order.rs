@@ -1,0 +1,108 @@
+//! Concurrent clients of many cores see one order of commands.
+
+use crate::support::*;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+const ROUNDS: usize = 1500;
+
+/// Runs two writers for `ROUNDS` rounds each, and four readers for as long as they write.
+fn race(
+    prepare: &str,
+    write: impl Fn(&mut Client, usize, usize) + Sync,
+    read: impl Fn(&mut Client) + Sync,
+) {
+    /// Ends the readers even if the writer panics.
+    struct Done<'a>(&'a AtomicUsize);
+    impl Drop for Done<'_> {
+        fn drop(&mut self) {
+            self.0.fetch_sub(1, SeqCst);
+        }
+    }
+    let server = Server::start(4);
+    server.client().check(prepare);
+    let writers = AtomicUsize::new(2);
+    let (write, read, writers) = (&write, &read, &writers);
+    std::thread::scope(|scope| {
+        for writer in 0..2 {
+            let mut client = server.client();
+            scope.spawn(move || {
+                let _done = Done(writers);
+                (1..=ROUNDS).for_each(|round| write(&mut client, writer, round));
+            });
+        }
+        for _ in 0..4 {
+            let mut client = server.client();
+            scope.spawn(move || {
+                read(&mut client);
+                while writers.load(SeqCst) > 0 {
+                    read(&mut client);
+                }
+            });
+        }
+    });
+}
+
+#[test]
+fn others_see_a_pipeline_in_the_order_sent() {
+    let count = |value: Value| value.text().parse::<usize>().unwrap();
+    race(
+        "MSET a 0 b 0 c 0 d 0",
+        |client, _, _| drop(client.pipeline(["INCR a", "INCR b", "INCR c", "INCR d"])),
+        |client| {
+            let one_by_one =
+                ["GET d", "GET c", "GET b", "GET a"].map(|get| count(client.call(get)));
+            assert!(one_by_one.is_sorted(), "{one_by_one:?}");
+            let pipelined = client.pipeline(["GET d", "GET b", "GET a"]);
+            assert!(pipelined.into_iter().map(count).is_sorted());
+        },
+    );
+}
+
+#[test]
+fn mget_never_sees_half_an_mset() {
+    race(
+        "MSET a 0 b 0 c 0 d 0",
+        |client, writer, round| {
+            let value = format!("{writer}-{round}");
+            client.check(&format!(
+                "MSET a {value} b {value} c {value} d {value} => OK"
+            ));
+        },
+        |client| {
+            let values = client.call("MGET d b a c").texts();
+            assert!(values.iter().all(|value| *value == values[0]), "{values:?}");
+        },
+    );
+}
+
+#[test]
+fn a_key_passed_round_by_rename_is_always_counted_once() {
+    const RING: [&str; 4] = ["a", "b", "c", "d"];
+    race(
+        "SET a ball",
+        |client, _, round| {
+            let renamed = client.call(args!["RENAME", RING[round % 4], RING[(round + 1) % 4]]);
+            assert!(
+                renamed.matches("OK") || renamed.matches("-ERR no such key"),
+                "{renamed}"
+            );
+        },
+        |client| client.check("EXISTS a b c d => 1\nDBSIZE => 1"),
+    );
+}
+
+#[test]
+fn settings_change_while_every_core_is_busy() {
+    race(
+        "MSET a 0 b 0",
+        |client, _, round| client.check(&format!("CONFIG SET hz {} => OK", 10 + round % 2)),
+        |client| {
+            assert!(
+                client
+                    .pipeline(["INCR a", "MSET b 1 c 1", "COPY b d REPLACE"])
+                    .iter()
+                    .all(|reply| !reply.is_error())
+            )
+        },
+    );
+}
