@@ -162,7 +162,7 @@ impl Generator<'_> {
         words
     }
 
-    fn intact_command(&mut self, family: &str) -> Words {
+    pub fn intact_command(&mut self, family: &str) -> Words {
         self.choose(&GRAMMAR.families[family]);
         std::mem::take(&mut self.words)
     }

@@ -8,6 +8,7 @@
 //! | `SLOTWISE_SEEDS=500` | a long run |
 //! | `SLOTWISE_REFERENCE` | a Redis 7.2 binary to compare with, which is allowed no known difference |
 
+mod bloom;
 mod dialogues;
 mod grammar;
 mod known;
@@ -84,7 +85,7 @@ fn hash_field_expiry() {
 fn every_data_command_has_a_generator() {
     const DATA_CATEGORIES: &str =
         "@keyspace @string @list @set @hash @sortedset @geo @stream @bitmap @hyperloglog @bloom";
-    let newer = ["conditional_writes", "hash_field_expiry"];
+    let newer = ["conditional_writes", "hash_field_expiry", "bloom"];
     let generated = grammar::generated_names(&[FAMILIES_OF_7_2, &newer].concat());
     let table = Server::start(1).client().call("COMMAND");
     let rows = table.items().iter();
