@@ -28,8 +28,11 @@ impl Error {
     }
 
     /// An error that repeats a client's argument, which need not be UTF-8.
+    /// As in Redis, line breaks at its end are dropped.
     pub fn quoting(before: &str, argument: &[u8], after: &str) -> Self {
-        Self::new([before.as_bytes(), up_to_nul(argument), after.as_bytes()].concat())
+        let mut text = [before.as_bytes(), up_to_nul(argument), after.as_bytes()].concat();
+        while text.pop_if(|last| matches!(last, b'\r' | b'\n')).is_some() {}
+        Self::new(text)
     }
 
     pub fn wrong_arity(command: &str) -> Self {
@@ -56,5 +59,17 @@ pub fn up_to_nul(text: &[u8]) -> &[u8] {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&String::from_utf8_lossy(&self.0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quoted_argument_loses_the_line_breaks_that_would_end_the_error() {
+        let text = |after| Error::quoting("ERR bad ", b"x\r\n", after).to_string();
+        assert_eq!(text(""), "ERR bad x");
+        assert_eq!(text("."), "ERR bad x\r\n.");
     }
 }

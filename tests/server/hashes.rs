@@ -150,6 +150,7 @@ fn one_command_gets_or_sets_fields_and_their_expiry() {
         HGETEX a PXAT 9000000000001 FIELDS 1 g        => ["6"]
         HEXPIRETIME a FIELDS 2 f g                    => [-1, 9000000001]
         HGETEX a EX 0 FIELDS 1 f                      => ["4"]
+        HGETEX a EX 100 PERSIST                       => -ERR wrong number of arguments for 'hgetex' command
         HGETDEL a FIELDS 3 f g g                      => [nil, "6", nil]
         HSETEX a PXAT 1 FIELDS 1 h 7                  => 1
         EXISTS a                                      => 0

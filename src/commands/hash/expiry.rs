@@ -100,13 +100,13 @@ fn read_key<'a>(db: &Db, args: &mut Args<'a>) -> Result<&'a [u8], Error> {
 
 /// Reads `FIELDS count name...`.
 fn read_names<'a>(args: &mut Args<'a>, bad_count: &'static str) -> Result<&'a [&'a [u8]], Error> {
+    if args.len() < 2 {
+        return Err(args.wrong_arity());
+    }
     if !args.keyword("FIELDS") {
         return Err(Error::fixed(
             "ERR Mandatory argument FIELDS is missing or not at the right position",
         ));
-    }
-    if args.is_empty() {
-        return Err(args.wrong_arity());
     }
     if args.integer_or(1..=i64::MAX, bad_count)? as usize != args.len() {
         return Err(Error::fixed(
