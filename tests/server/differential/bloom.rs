@@ -26,8 +26,8 @@ impl Filter {
     /// An empty filter, unless the command's options are out of range.
     fn from_options(command: &Words) -> Option<Filter> {
         let option = |name, default: &str| match command.find(name) {
-            Some(at) => command.word(at + 1),
-            None => default.to_owned(),
+            Some(at) if at + 1 < command.len() => command.word(at + 1),
+            _ => default.to_owned(),
         };
         let (rate, capacity) = match command.is("BF.RESERVE") {
             true => (command.word(2), command.word(3)),

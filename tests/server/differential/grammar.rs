@@ -22,8 +22,8 @@ use std::sync::LazyLock;
 /// One command in this many is damaged after it is generated.
 const DAMAGED_ONE_IN: u32 = 10;
 
-/// None of these is a usable integer, so damage never makes a wait, a size or a short expiry.
-const BAD_WORDS: [&str; 6] = ["", "junk", "1.5x", "99999999999999999999", "-", "\r\n"];
+/// None of these is a number, so damage never makes a wait, a size, a score or a short expiry.
+const BAD_WORDS: [&str; 6] = ["", "junk", "1.5x", "1e99999", "-", "\r\n"];
 
 type Choice = Vec<(u32, Vec<Part>)>;
 

@@ -1,34 +1,41 @@
-//! Where the stock servers have moved on from Redis 7.2, which we follow.
+//! The servers that we are compared with, and how a known difference from one is allowed for.
 //!
-//! Each entry carries an example with 7.2's reply. A test checks that we give that reply and that
-//! the stock server does not, so an entry neither hides our behaviour nor outlives its reason.
+//! A test checks that we answer each difference's example as it says and that the reference does
+//! not, so an entry neither hides our behaviour nor outlives its reason.
 
+use super::differences::{OURS, THEIRS};
 use super::request::Request;
+use super::unspecified::same_but;
 use crate::support::*;
-use Allowance::{Fields, Replies, Withheld, WithheldBeside};
-use Reference::{Redis82, Valkey91};
+use Allowance::{Fields, LastDigits, Replies, Withheld, WithheldBeside};
+use Reference::{Redis72, Redis82, Valkey91};
+use std::collections::BTreeSet;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+const PROGRAM_OF_7_2: &str = "SLOTWISE_REFERENCE";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reference {
     Redis72,
     Redis82,
     Valkey91,
 }
 
-struct Difference {
-    of: &'static [Reference],
-    /// Set-up lines, then one whose reply differs.
-    example: &'static str,
-    allowance: Allowance,
+pub struct Difference {
+    pub from: &'static [Reference],
+    /// Set-up commands, then one whose reply differs, with ours.
+    pub example: &'static str,
+    pub allowance: Allowance,
 }
 
-enum Allowance {
+pub enum Allowance {
     /// Such commands are not sent.
     Withheld(fn(&Words) -> bool),
     /// Such commands are not sent in a run that has this family.
     WithheldBeside(&'static str, fn(&Words) -> bool),
     /// These fields of a map are not compared.
     Fields(&'static [&'static str]),
+    /// A score may end in other digits, if it reads back as the same number.
+    LastDigits,
     /// These commands may get any of these replies from us, with any of those from the reference.
     Replies(
         &'static str,
@@ -37,127 +44,29 @@ enum Allowance {
     ),
 }
 
-const NOT_AN_INTEGER: &str = "-ERR value is not an integer or out of range";
-const SYNTAX: &str = "-ERR syntax error";
-const WRONG_TYPE: &str = "-WRONGTYPE ...";
-const GEO_SEARCHES: &str = "GEOSEARCH GEOSEARCHSTORE GEORADIUSBYMEMBER GEORADIUSBYMEMBER_RO";
-
-const DIFFERENCES: &[Difference] = &[
-    Difference {
-        of: &[Valkey91],
-        example: "SET k v \n BITCOUNT k 0 => -ERR syntax error",
-        allowance: Withheld(|it| it.is("BITCOUNT") && it.len() == 3),
-    },
-    // Newer servers read the arguments before they look at the key.
-    Difference {
-        of: &[Valkey91],
-        example: "BITCOUNT absent x y => 0",
-        allowance: Replies(
-            "BITCOUNT BITPOS",
-            &["-1..=0", WRONG_TYPE],
-            &[NOT_AN_INTEGER, SYNTAX],
-        ),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "GETEX absent EX 0 => nil",
-        allowance: Replies(
-            "GETEX",
-            &["nil", "null", WRONG_TYPE],
-            &[NOT_AN_INTEGER, "-ERR invalid expire ..."],
-        ),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "GEOADD k 1 1 a \n GEORADIUSBYMEMBER k b 1 m => -ERR could not decode requested zset member",
-        allowance: Replies(
-            GEO_SEARCHES,
-            &["-ERR could not decode requested zset member"],
-            &["-ERR member ... does not exist"],
-        ),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "GEOSEARCH k FROMLONLAT 1 1 ASC ASC => -ERR exactly one of BYRADIUS and BYBOX can be specified for GEOSEARCH",
-        allowance: Replies(
-            GEO_SEARCHES,
-            &["-ERR exactly one of BYRADIUS and BYBOX ..."],
-            &["-ERR exactly one of BYRADIUS, BYBOX and BYPOLYGON ..."],
-        ),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "LREM k -9223372036854775808 a => 0",
-        allowance: Withheld(|it| it.is("LREM") && it.word(2) == i64::MIN.to_string()),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "SET k a-value-that-is-too-long-for-a-string-header-to-hold \n OBJECT ENCODING k => \"raw\"",
-        allowance: Replies("OBJECT", &["\"raw\""], &["\"embstr\""]),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "SET k 1 \n OBJECT REFCOUNT k => 2147483647",
-        allowance: Replies("OBJECT", &["2147483647"], &["1"]),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "SCAN 0 TYPE junk => [\"0\", []]",
-        allowance: Replies(
-            "SCAN",
-            &["[]", SYNTAX, NOT_AN_INTEGER],
-            &["-ERR unknown type name ..."],
-        ),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "SSCAN k '' => [\"0\", []]",
-        allowance: Withheld(|it| {
-            it.name().ends_with("SCAN") && it.word(if it.is("SCAN") { 1 } else { 2 }).is_empty()
-        }),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "RPUSH k '' \n SORT k => [\"\"]",
-        allowance: WithheldBeside("sort", |it| {
-            let is_odd = |word: &[u8]| matches!(word, b"" | b"0x10" | b" 1" | [0, ..]);
-            it.iter().any(|word| is_odd(word))
-        }),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "ZINCRBY k 0x10 a => \"16\"",
-        allowance: Withheld(|it| it.name().starts_with('Z') && (it.has("0x10") || it.has("(0x10"))),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "ZCOUNT k ' 1' 2 => 0",
-        allowance: Withheld(|it| it.name().starts_with('Z') && (it.has(" 1") || it.has("( 1"))),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "XREAD STREAMS k + => -ERR Invalid stream ID specified as stream command argument",
-        allowance: Withheld(|it| it.is("XREAD XREADGROUP") && it.has("+")),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "ZADD k 0 a 0 long-enough-to-need-more-than-sixty-four-bytes-and-so-a-skip-list \n ZRANGEBYLEX k - + LIMIT -1 1 => []",
-        allowance: Withheld(|it| {
-            let offset = it.find("LIMIT").map(|at| it.word(at + 1));
-            it.name().contains("RANGE") && offset.is_some_and(|it| it.starts_with('-'))
-        }),
-    },
-    Difference {
-        of: &[Valkey91],
-        example: "XADD k 2 a b \n XGROUP CREATE k g 1 ENTRIESREAD 4 \n XREADGROUP GROUP g c STREAMS k > \n XINFO GROUPS k => [[..., \"lag\", -4]]",
-        allowance: Fields(&["entries-read", "lag"]),
-    },
-];
+fn differences() -> impl Iterator<Item = &'static Difference> {
+    OURS.iter().chain(THEIRS)
+}
 
 impl Reference {
+    pub fn nearest_to_7_2() -> Reference {
+        std::env::var_os(PROGRAM_OF_7_2).map_or(Valkey91, |_| Redis72)
+    }
+
+    pub fn server(self) -> Builder {
+        match self {
+            Redis72 => Builder::for_program(std::env::var_os(PROGRAM_OF_7_2).expect("a program")),
+            Redis82 => Server::stock(Stock::Redis82),
+            Valkey91 => Server::stock(Stock::Valkey91),
+        }
+    }
+
+    fn differences(self) -> impl Iterator<Item = &'static Difference> {
+        differences().filter(move |it| it.from.contains(&self))
+    }
+
     fn allowances(self) -> impl Iterator<Item = &'static Allowance> {
-        let own = DIFFERENCES.iter().filter(move |it| it.of.contains(&self));
-        own.map(|difference| &difference.allowance)
+        self.differences().map(|difference| &difference.allowance)
     }
 
     pub fn can_judge(self, families: &[&str], command: &Words) -> bool {
@@ -170,9 +79,12 @@ impl Reference {
 
     pub fn is_known_to_differ(self, command: &Words, ours: &Value, theirs: &Value) -> bool {
         let is_one_of = |reply: &Value, forms: &[&str]| forms.iter().any(|it| reply.matches(it));
-        self.allowances().any(|allowance| {
-            matches!(allowance, Replies(commands, our_forms, their_forms)
-                if command.is(commands) && is_one_of(ours, our_forms) && is_one_of(theirs, their_forms))
+        self.allowances().any(|allowance| match allowance {
+            Replies(commands, our_forms, their_forms) => {
+                command.is(commands) && is_one_of(ours, our_forms) && is_one_of(theirs, their_forms)
+            }
+            LastDigits => command.name().contains('Z') && same_but(ours, theirs, &is_same_score),
+            _ => false,
         })
     }
 
@@ -181,12 +93,29 @@ impl Reference {
     }
 }
 
+fn is_same_score(ours: &Value, theirs: &Value) -> bool {
+    const DIGITS_IN_COMMON: usize = 12;
+    let ((Value::Bulk(_), Value::Bulk(_)) | (Value::Double(_), Value::Double(_))) = (ours, theirs)
+    else {
+        return false;
+    };
+    let read = |score: &Value| {
+        let text = score.text();
+        Some((
+            text.get(..DIGITS_IN_COMMON)?.to_owned(),
+            text.parse::<f64>().ok()?,
+        ))
+    };
+    read(ours).is_some() && read(ours) == read(theirs)
+}
+
 #[test]
-fn we_answer_as_7_2_where_stock_servers_do_not() {
+fn we_answer_as_each_example_says() {
     at_1_and_4_threads(|server| {
-        for difference in DIFFERENCES {
-            server.client().check("FLUSHALL");
-            server.client().check(difference.example);
+        for Difference { example, .. } in differences() {
+            server
+                .client()
+                .check(&format!("FLUSHALL; {example}").replace("; ", "\n"));
         }
     });
 }
@@ -194,17 +123,16 @@ fn we_answer_as_7_2_where_stock_servers_do_not() {
 #[test]
 #[ignore = "needs a stock server"]
 fn each_known_difference_is_real() {
-    for (reference, stock) in [(Valkey91, Stock::Valkey91), (Redis82, Stock::Redis82)] {
-        let server = Server::stock(stock).start();
-        for Difference { example, .. } in DIFFERENCES.iter().filter(|it| it.of.contains(&reference))
-        {
-            let (set_up, last) = example.rsplit_once('\n').unwrap_or(("", example));
-            let (command, reply_of_7_2) = last.split_once(" => ").expect("a reply");
-            let mut client = server.client();
-            client.check(&format!("FLUSHALL\n{set_up}"));
+    for reference in BTreeSet::from([Reference::nearest_to_7_2(), Redis82, Valkey91]) {
+        let server = reference.server().start();
+        let mut client = server.client();
+        for Difference { example, .. } in reference.differences() {
+            let (set_up, last) = example.rsplit_once("; ").unwrap_or(("", example));
+            let (command, ours) = last.split_once(" => ").expect("a reply");
+            client.check(&format!("FLUSHALL; {set_up}").replace("; ", "\n"));
             assert!(
-                !client.call(command).matches(reply_of_7_2),
-                "{stock:?} agrees: {last}"
+                !client.call(command).matches(ours),
+                "{reference:?} agrees: {last}"
             );
         }
     }

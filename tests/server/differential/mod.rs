@@ -6,10 +6,11 @@
 //! | variable | effect |
 //! | --- | --- |
 //! | `SLOTWISE_SEEDS=500` | a long run |
-//! | `SLOTWISE_REFERENCE` | a Redis 7.2 binary to compare with, which is allowed no known difference |
+//! | `SLOTWISE_REFERENCE` | a Redis 7.2 binary to compare with, in place of Valkey |
 
 mod bloom;
 mod dialogues;
+mod differences;
 mod grammar;
 mod known;
 mod pair;
@@ -42,7 +43,7 @@ macro_rules! families {
             #[test]
             #[ignore = "needs a stock server"]
             fn $family() {
-                compare_with_7_2(&[stringify!($family)]);
+                compare(&[stringify!($family)], Reference::nearest_to_7_2());
             }
         )*
     };
@@ -64,21 +65,19 @@ families!(
 #[test]
 #[ignore = "needs a stock server"]
 fn all_families_mixed() {
-    compare_with_7_2(FAMILIES_OF_7_2);
+    compare(FAMILIES_OF_7_2, Reference::nearest_to_7_2());
 }
 
 #[test]
 #[ignore = "needs a stock server"]
 fn conditional_writes() {
-    let valkey = Server::stock(Stock::Valkey91);
-    compare(&["conditional_writes"], valkey, Reference::Valkey91);
+    compare(&["conditional_writes"], Reference::Valkey91);
 }
 
 #[test]
 #[ignore = "needs a stock server"]
 fn hash_field_expiry() {
-    let redis = Server::stock(Stock::Redis82);
-    compare(&["hash_field_expiry"], redis, Reference::Redis82);
+    compare(&["hash_field_expiry"], Reference::Redis82);
 }
 
 #[test]
@@ -108,21 +107,10 @@ fn every_data_command_has_a_generator() {
     );
 }
 
-fn compare_with_7_2(families: &[&str]) {
-    match std::env::var_os("SLOTWISE_REFERENCE") {
-        Some(program) => compare(families, Builder::for_program(program), Reference::Redis72),
-        None => compare(
-            families,
-            Server::stock(Stock::Valkey91),
-            Reference::Valkey91,
-        ),
-    }
-}
-
-fn compare(families: &[&str], stock: Builder, reference: Reference) {
+fn compare(families: &[&str], reference: Reference) {
     let servers = [SMALL_THRESHOLDS, ""].map(|thresholds| {
         let ours = Server::builder().threads(4).args(thresholds);
-        let theirs = stock.clone().args(thresholds).args(REFERENCE_SETTINGS);
+        let theirs = reference.server().args(thresholds).args(REFERENCE_SETTINGS);
         (thresholds, ours.start(), theirs.start())
     });
     for_seeds(SEEDS, |rng| {

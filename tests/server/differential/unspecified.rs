@@ -26,7 +26,8 @@ pub fn agree(
     let seconds = millis / 1000 + 1;
     let near = |slack, fixed_from| {
         same_but(ours, theirs, &|a, b| {
-            (0..fixed_from).contains(&a.min(b)) && (a - b).abs() <= slack
+            matches!((a, b), (&Value::Int(a), &Value::Int(b))
+                if (0..fixed_from).contains(&a.min(b)) && (a - b).abs() <= slack)
         })
     };
     match command.name().as_str() {
@@ -68,14 +69,13 @@ pub fn agree(
     }
 }
 
-/// Equal, except for integers that `is_close` accepts.
-fn same_but(ours: &Value, theirs: &Value, is_close: &impl Fn(i64, i64) -> bool) -> bool {
+/// Equal, except for elements that `is_close` accepts.
+pub fn same_but(ours: &Value, theirs: &Value, is_close: &impl Fn(&Value, &Value) -> bool) -> bool {
     match (ours, theirs) {
-        (Value::Int(a), Value::Int(b)) => a == b || is_close(*a, *b),
         (Value::Array(a), Value::Array(b)) => {
             a.len() == b.len() && a.iter().zip(b).all(|(a, b)| same_but(a, b, is_close))
         }
-        _ => ours == theirs,
+        _ => ours == theirs || is_close(ours, theirs),
     }
 }
 
