@@ -159,6 +159,13 @@ impl Spec {
         words == needed || (self.arity < 0 && words > needed)
     }
 
+    /// A subcommand's two lines in HELP.
+    pub fn help_lines(&self) -> [String; 2] {
+        let name = self.name.rsplit('|').next().unwrap_or_default();
+        let syntax = format!("{} {}", name.to_uppercase(), self.usage);
+        [syntax.trim_end().into(), format!("    {}", self.summary)]
+    }
+
     pub fn categories(&self) -> Categories {
         let scripting = self.group == Group::Scripting;
         let implied = [

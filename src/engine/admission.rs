@@ -7,7 +7,7 @@ use super::batch::{Batch, Request, Run, Taken};
 use super::client::State;
 use super::gathered::Gathered;
 use super::table::Action;
-use super::{Attempt, ClientRef, Command, Core, Ending, Session, Stage};
+use super::{Attempt, ClientFlags, ClientRef, Command, Core, Ending, Session, Stage};
 use crate::commands::{Flags, KeyFlags, Reach};
 use crate::keyspace::{Located, ShardSet, SlotMap};
 use crate::protocol::RequestLimits;
@@ -177,6 +177,11 @@ impl Core {
     /// Parses a client's next run into the batch, if it has one.
     #[inline]
     fn read_run(&mut self, which: ClientRef, batch: &mut Batch) -> Option<Plan> {
+        let is_paused = self.policy.pauses.any();
+        if is_paused && self.hold_if_paused(which) {
+            return None;
+        }
+        let max_requests = if is_paused { 1 } else { MAX_REQUESTS };
         let client = self.clients.get_mut(which)?;
         client.state = State::Idle;
         if client.ending.is_some() {
@@ -188,6 +193,10 @@ impl Core {
             authenticated: true,
         };
         let session = client.session.as_mut()?;
+        if session.card.has(ClientFlags::KILLED) {
+            return None;
+        }
+        session.card.status.active_at.set(self.clock);
         let first = batch.requests.len();
         let outcome = batch.parse(
             &mut client.input,
@@ -210,7 +219,7 @@ impl Core {
                     shards: shards.unwrap_or_default(),
                 });
                 let ends_run = command.is_some_and(Command::ends_run);
-                if ends_run || requests.len() - first == MAX_REQUESTS {
+                if ends_run || requests.len() - first == max_requests {
                     Taken::AsLast
                 } else {
                     Taken::AndMore
@@ -228,6 +237,7 @@ impl Core {
         let backlogged = outcome == Ok(false) && client.input.len() > MAX_BACKLOG_BYTES;
         let was_backlogged = std::mem::replace(&mut client.backlogged, backlogged);
         if run.requests.is_empty() && run.error.is_none() {
+            client.publish();
             if client.input_ended {
                 self.close(which, Ending::AfterReplies);
             } else if was_backlogged {
@@ -282,6 +292,9 @@ impl Core {
         {
             needs.shards |= more;
             may_scatter &= needs.shards.len() == 1;
+        }
+        if !self.policy.monitors.is_empty() {
+            (needs.shards, may_scatter) = (self.shared.cores(), false);
         }
         Some(Plan { needs, may_scatter })
     }

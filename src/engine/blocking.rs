@@ -4,7 +4,7 @@ use super::call::Execution;
 use super::client::State;
 use super::mesh::Message;
 use super::table::Action;
-use super::{ClientRef, Command, Core, Needs};
+use super::{ClientFlags, ClientRef, Command, Core, Needs};
 use crate::keyspace::{Caller, Located, LogNumber, SLOTS, ShardId, ShardSet, Slot, Wait, Waiter};
 use crate::protocol::{Protocol, Reply};
 use smallvec::SmallVec;
@@ -164,6 +164,14 @@ impl Core {
         else {
             return;
         };
+        if let Some(session) = &client.session {
+            session.card.set(ClientFlags::BLOCKED, false);
+            *session.card.wait.lock() = None;
+        }
+        let max_len = self.policy.config.slowlog_max_len;
+        self.shared
+            .slowlog
+            .release((self.id.index(), which.0), max_len);
         self.stats
             .blocked_clients
             .set(self.stats.blocked_clients.get() - 1);
@@ -181,8 +189,10 @@ impl Core {
         if let Some(client) = self.clients.get_mut(which) {
             client.horizon = client.horizon.max(horizon);
             // It may have shut down its side since, and still be reading.
-            client.output.raw(reply);
-            self.resume(which, |_| ());
+            if !client.is_waiting() {
+                client.output.raw(reply);
+            }
+            self.resume(which, |out| out.raw(reply));
             self.attend(which);
         }
     }
@@ -262,6 +272,10 @@ impl Core {
             return Offer::StillWaiting;
         }
         claim.settle();
+        let max_len = self.policy.config.slowlog_max_len;
+        self.shared
+            .slowlog
+            .release((waiter.core.index(), waiter.client), max_len);
         let (client, reply) = (ClientRef(waiter.client), std::mem::take(out.buffer()));
         self.send(
             waiter.core,

@@ -3,7 +3,7 @@
 use super::sequencer::{Ordering, Stamp};
 use super::table::Action;
 use super::{Attempt, Command, Core, Needs, Session, Stage};
-use crate::commands::{Args, Handler, Outcome};
+use crate::commands::{Args, Flags, Group, Handler, Outcome};
 use crate::keyspace::{Caller, Db, Expired, Located};
 use crate::protocol::{Error, Mark, Reply};
 use std::ops::Range;
@@ -73,6 +73,9 @@ impl Call<'_> {
     pub fn refuse(&mut self, command: Option<&Command>, error: &Error, out: &mut Reply) {
         if let Some(command) = command {
             self.core.stats.commands[command.id].rejected.add(1);
+            if self.core.timing.streak > 0 {
+                self.core.count_call(command, &Ok(()), false);
+            }
         }
         self.core.reply_error(error, out);
     }
@@ -93,20 +96,51 @@ impl Call<'_> {
                     words,
                     hints: self.hints,
                 };
-                self.core
-                    .run_data(handler, &execution, self.session.caller, out)
+                let (caller, before) = (self.session.caller, out.bytes().len());
+                let outcome = self.core.run_data(handler, &execution, caller, out);
+                if self
+                    .core
+                    .extends_streak(&outcome, out.bytes().len() - before)
+                {
+                    self.core.timing.streak += 1;
+                    return outcome;
+                }
+                outcome
             }
             Action::Server(handler) => {
                 let mut args = Args::new(command.spec.name, words, command.name_words);
                 let (start, db) = (out.mark(), self.session.caller.db);
+                // A monitor sees a script before the commands that it calls.
+                let is_script =
+                    command.has(Flags::SKIP_MONITOR) && command.spec.group == Group::Scripting;
+                if is_script {
+                    self.core.feed_monitors(self.session, command, words);
+                    self.session.in_script = true;
+                }
                 let outcome = (handler.run)(self, &mut args, out);
+                self.session.in_script &= !is_script;
                 self.core.conclude(outcome, db, words, start, out)
             }
         };
         // Commands that this one called have moved the stopwatch on.
         self.core.stopwatch = started;
-        self.core.count_call(command, &outcome, true);
+        let nanos = self.core.count_call(command, &outcome, true);
+        if nanos >= self.core.timing.notable_nanos {
+            self.report(command, words, nanos);
+        }
         outcome
+    }
+
+    #[cold]
+    fn report(&mut self, command: &Command, words: &[&[u8]], nanos: u64) {
+        if !self.session.in_script {
+            self.core
+                .note_slow(&self.session.card, command, words, nanos);
+        }
+        if !command.has(Flags::SKIP_MONITOR) {
+            self.core.feed_monitors(self.session, command, words);
+        }
+        self.core.stopwatch = self.core.fine_clock.raw();
     }
 }
 
@@ -125,7 +159,7 @@ impl Core {
     pub(super) fn begin_unit(&mut self, stamp: Stamp) {
         self.refresh_policy();
         let may_not_write = self.policy.logging && stamp.log.is_none();
-        let expired = if may_not_write || self.policy.hides_expired {
+        let expired = if may_not_write || self.policy.hides_expired || self.policy.pauses.any() {
             Expired::Hide
         } else {
             Expired::Delete
@@ -168,7 +202,9 @@ impl Core {
                 .len()
                 .min(start + wanted.len().clamp(PREFETCH_KEYS, MAX_PREFETCH_KEYS));
             self.workspace.prefetch(db, &keys[start..*done]);
-            self.stopwatch = self.fine_clock.raw();
+            if self.timing.streak == 0 {
+                self.stopwatch = self.fine_clock.raw();
+            }
         }
     }
 
@@ -211,21 +247,7 @@ impl Core {
     /// Every error reply goes through here, to be counted.
     #[cold]
     pub fn reply_error(&mut self, error: &Error, out: &mut Reply) {
-        self.stats.counters.error_replies.add(1);
+        self.stats.count_error(error.code());
         out.error(error);
-    }
-
-    /// Charges a command with the time since the last one, which takes one clock read for each.
-    #[inline]
-    pub(super) fn count_call(&mut self, command: &Command, outcome: &Outcome, is_new_call: bool) {
-        let started = std::mem::replace(&mut self.stopwatch, self.fine_clock.raw());
-        let counters = &self.stats.commands[command.id];
-        counters
-            .nanos
-            .add(self.fine_clock.delta_as_nanos(started, self.stopwatch));
-        counters.calls.add(is_new_call.into());
-        if outcome.is_err() {
-            counters.failed.add(1);
-        }
     }
 }

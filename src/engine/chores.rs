@@ -3,7 +3,7 @@
 use super::{Core, Needs};
 use crate::keyspace::{Caller, Expired, Sweep};
 use bytes::BytesMut;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Slices of the sweep that find little, for each round of chores: a few percent of a core.
 const SPARSE_SLICES_PER_ROUND: usize = 16;
@@ -24,6 +24,9 @@ impl Core {
         let period = Duration::from_secs(1) / self.policy.config.hz.max(1);
         self.timers.start(self.now + period, Self::round_of_chores);
         self.refresh_policy();
+        if !self.policy.does_chores {
+            return;
+        }
 
         self.chores.since_waiter_sweep += period;
         let sweeps_waiters = self.chores.since_waiter_sweep >= WAITER_SWEEP_INTERVAL;
@@ -49,24 +52,38 @@ impl Core {
         self.chores.sweeping = true;
         self.submit(Needs::writing(self.id), move |core| {
             core.chores.sweeping = false;
-            if core.workspace.expired != Expired::Delete {
+            if core.workspace.expired != Expired::Delete || !core.policy.sweeps {
                 return;
             }
-            match core.workspace.db(Caller::default(), &[]).sweep(core.id) {
+            let began = Instant::now();
+            let swept = core.workspace.db(Caller::default(), &[]).sweep(core.id);
+            let took = began.elapsed();
+            core.stats.counters.sweep_nanos.add(took.as_nanos() as u64);
+            core.note_latency("expire-cycle", took);
+            match swept {
                 Sweep::Fruitful => core.sweep(sparse_slices),
                 Sweep::Sparse if sparse_slices > 1 => core.sweep(sparse_slices - 1),
-                Sweep::Sparse | Sweep::Finished => {}
+                Sweep::Sparse => core.stats.counters.sweeps_cut_short.add(1),
+                Sweep::Finished => {}
             }
         });
     }
 
     fn release_idle_buffers(&mut self) {
         for (_, client) in self.clients.iter_mut() {
-            if self.now - client.last_active >= BUFFER_IDLE_TIME {
+            let is_idle = self.now - client.last_active >= BUFFER_IDLE_TIME;
+            let capacity = client.output.buffer().capacity();
+            let has_buffers = capacity + client.input.capacity() + client.bytes_in_flight > 0;
+            if is_idle {
                 if client.input.is_empty() {
                     client.input = BytesMut::new();
                 }
                 client.output.buffer().shrink_to_fit();
+                let has_shrunk = client.output.buffer().capacity() < capacity;
+                self.stats.counters.buffer_shrinks.add(has_shrunk.into());
+            }
+            if has_buffers || !is_idle {
+                client.publish();
             }
         }
     }

@@ -1,10 +1,11 @@
 //! A client's life on its core, and the calls by which the transport moves its bytes.
 
+use super::card::Interruptible;
 use super::client::State;
 use super::session::Next;
-use super::{Card, Client, ClientRef, Core, Ending, Peer, Session};
+use super::{Card, Client, ClientFlags, ClientRef, Core, Ending, Peer, Session};
 use crate::keyspace::LogNumber;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -19,8 +20,14 @@ impl Core {
                 client,
                 peer,
                 connected: self.now,
+                fd: socket.as_ref().map(AsRawFd::as_raw_fd),
                 labels: Default::default(),
+                status: Default::default(),
+                wait: Default::default(),
             });
+            card.set(ClientFlags::UNIX_SOCKET, card.peer.is_unix);
+            card.status.active_at.set(self.clock);
+            card.status.protocol.set(2);
             self.shared.directory.lock().insert(id, Arc::clone(&card));
             Client::new(Session::new(card), socket)
         });
@@ -75,6 +82,9 @@ impl Core {
             return;
         };
         client.ending = client.ending.max(Some(ending));
+        if let Some(session) = &client.session {
+            session.card.set(ClientFlags::CLOSING, true);
+        }
         if client.is_running() {
             return self.attend(which);
         }
@@ -93,6 +103,7 @@ impl Core {
             return;
         };
         self.each_service(|service, core| service.client_gone(core, &mut session));
+        self.stop_monitoring(&session.card);
         self.shared.directory.lock().remove(&session.card.id);
         self.shared.port(self.id).clients.fetch_sub(1, Relaxed);
     }
@@ -114,6 +125,7 @@ impl Core {
             let which = self.attention.pop_front()?;
             if let Some(client) = self.clients.get_mut(which) {
                 client.wants_attention = false;
+                client.publish();
                 if client.horizon <= self.safe_log_number || client.ending >= Some(Ending::Now) {
                     return Some(which);
                 }
@@ -151,8 +163,15 @@ impl Core {
 
     /// Makes a client wait. Its socket is read meanwhile, so that a disconnect is seen.
     pub(super) fn wait(&mut self, which: ClientRef, state: State) {
-        self.stats.blocked_clients.add(1);
         let client = self.clients.running(which);
+        client.publish();
+        if let Some(session) = &client.session {
+            session.card.set(ClientFlags::BLOCKED, true);
+            if let State::Blocked { waiter, .. } = &state {
+                *session.card.wait.lock() = Some(Interruptible::Keys(Arc::clone(waiter)));
+            }
+        }
+        self.stats.blocked_clients.add(1);
         (client.state, client.backlogged) = (state, false);
         if client.input_ended || client.ending.is_some() {
             self.close(which, Ending::AfterReplies);
@@ -167,7 +186,14 @@ impl Core {
             .get_mut(which)
             .filter(|client| client.is_waiting())
         {
+            let start = client.output.mark();
             reply(&mut client.output);
+            if let Some(session) = &mut client.session {
+                session.card.status.active_at.set(self.clock);
+                if std::mem::take(&mut session.owes_no_reply) {
+                    client.output.rewind(start);
+                }
+            }
             client.last_active = self.now;
             self.stop_waiting(which);
             self.go_on(which);

@@ -8,7 +8,8 @@ use super::gathered::{Gathered, Job};
 use super::mesh::{Links, Message};
 use super::scattered::{Part, Scattered};
 use super::sequencer::Stamp;
-use super::timers::Timers;
+use super::timers::{TimerId, Timers};
+use super::timing::Timing;
 use super::turns::{Home, Turn};
 use super::{ClientRef, Policy, Session, Shared};
 use crate::keyspace::{LogNumber, Millis, Shard, ShardId, Workspace};
@@ -72,6 +73,9 @@ pub struct Core {
     /// Clients whose replies wait for the log to be safe.
     pub(super) held_back: Vec<ClientRef>,
     pub(super) safe_log_number: LogNumber,
+    /// Clients whose next request a pause holds, and the timers of pauses started here.
+    pub(super) paused: Vec<ClientRef>,
+    pub(super) pause_timers: [Option<TimerId>; 3],
 
     /// Work that has no turns yet.
     pub(super) jobs: Vec<Job>,
@@ -90,6 +94,7 @@ pub struct Core {
     pub(super) fine_clock: quanta::Clock,
     /// The raw time at which the running command began.
     pub(super) stopwatch: u64,
+    pub(super) timing: Timing,
 
     /// Kept so that a tick allocates nothing.
     pub(super) spare_batches: Vec<Arc<Batch>>,
@@ -130,6 +135,8 @@ impl Core {
             attention: VecDeque::new(),
             held_back: Vec::new(),
             safe_log_number: LogNumber::MAX,
+            paused: Vec::new(),
+            pause_timers: [None; 3],
             jobs: Vec::new(),
             retries: Vec::new(),
             exclusive: VecDeque::new(),
@@ -142,12 +149,14 @@ impl Core {
             place: 0,
             fine_clock: quanta::Clock::new(),
             stopwatch: 0,
+            timing: Timing::default(),
             spare_batches: Vec::new(),
             spare_scattered: Vec::new(),
             spare_gathered: Vec::new(),
             turn_numbers: Vec::new(),
             borrowed: Vec::new(),
         };
+        core.timing.follow(&core.policy);
         core.timers.start(core.now, Self::round_of_chores);
         core
     }
@@ -169,6 +178,7 @@ impl Core {
     pub fn tick(&mut self) {
         self.read_clocks();
         self.stats.counters.ticks.add(1);
+        let began = self.fine_clock.raw();
         let port = self.shared.port(self.id);
         port.doorbell.wake_up();
         for peer in port.doorbell.answer().iter() {
@@ -192,6 +202,8 @@ impl Core {
         self.reclaim();
         self.each_service(|service, core| service.ticked(core));
         self.ring_peers();
+        let nanos = self.fine_clock.delta_as_nanos(began, self.fine_clock.raw());
+        self.stats.counters.tick_nanos.add(nanos);
     }
 
     /// Says how long the core may sleep. If it may, its waker ends the sleep from now on.
@@ -327,6 +339,7 @@ impl Core {
             (self.policy, self.policy_version) = (self.shared.policy.lock().clone(), version);
             self.workspace.config = Arc::clone(&self.policy.config);
             self.workspace.slots = Arc::clone(&self.policy.slots);
+            self.timing.follow(&self.policy);
         }
     }
 }

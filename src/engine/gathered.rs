@@ -1,11 +1,11 @@
 //! Gathered units: at its turn each shard lends itself, and the unit runs on its own core.
 
-use super::batch::{Batch, Run};
+use super::batch::{Batch, Request, Run};
 use super::mesh::Message;
 use super::sequencer::{Ordering, Stamp};
 use super::session::Next;
 use super::timers::Work;
-use super::{Call, Core, Needs};
+use super::{Call, Core, Needs, Replies};
 use crate::keyspace::{LogPart, Shard, ShardSet};
 use crate::protocol::Reply;
 use std::sync::Arc;
@@ -223,9 +223,26 @@ impl Core {
         for run in unit.runs.iter().map(|&run| &batch.runs[run]) {
             self.run_requests(run, batch, hinted, &mut prefetched);
             commands += run.requests.len() as u64;
+            self.count_operations(&batch.requests[run.requests.clone()], unit.needs.shards);
         }
+        self.record_samples();
         if !unit.needs.shards.without(self.id).is_empty() {
             self.stats.counters.borrowing_commands.add(commands);
+        }
+    }
+
+    #[inline]
+    fn count_operations(&self, requests: &[Request], held: ShardSet) {
+        if held == self.id.into() {
+            let with_keys = requests.iter().filter(|request| !request.keys.is_empty());
+            let own = &self.stats.shards[self.id.index()];
+            return own.operations.add(with_keys.count() as u64);
+        }
+        for shard in requests.iter().flat_map(|request| request.shards.iter()) {
+            let counters = &self.stats.shards[shard.index()];
+            counters.operations.add(1);
+            counters.crossing.add((shard != self.id).into());
+            counters.gathered.add(1);
         }
     }
 
@@ -245,12 +262,23 @@ impl Core {
                 hints = &batch.keys[request.keys.clone()];
             }
             self.begin_command(self.place + 1);
+            let (words, start) = (batch.words(&request.words), out.mark());
+            let next = batch.requests[..run.requests.end].get(index + 1);
+            let pair = request.command.zip(next.and_then(|next| next.command));
+            self.timing.may_extend = pair.is_some_and(|(command, next)| {
+                std::ptr::eq(command, next) && self.timing.may_share(command, words)
+            });
             let mut call = Call {
                 core: self,
                 session: &mut session,
                 hints,
             };
-            call.process(request.command, batch.words(&request.words), &mut out);
+            call.process(request.command, words, &mut out);
+            if session.replies != Replies::On
+                && session.mutes(request.command, self.workspace.effects.wait.is_some())
+            {
+                out.rewind(start);
+            }
             self.end_command();
             if session.next == Next::Close {
                 break;

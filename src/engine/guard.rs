@@ -15,6 +15,7 @@ pub enum Rank {
     Replication,
     Subscribed,
     Loading,
+    Monitoring,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +54,10 @@ impl Guards {
         self.clear(rank);
         self.0.push((rank, Arc::new(guard)));
         self.0.sort_by_key(|(rank, _)| *rank);
+    }
+
+    pub fn has(&self, rank: Rank) -> bool {
+        self.0.iter().any(|(other, _)| *other == rank)
     }
 
     pub fn clear(&mut self, rank: Rank) {

@@ -51,6 +51,8 @@ pub struct Part {
     ends: Vec<usize>,
     stitched: usize,
     retries: Vec<Retry>,
+    /// The requests that may belong in the slow log, and the nanoseconds that they took here.
+    slow: Vec<(u32, u64)>,
 }
 
 impl Part {
@@ -89,6 +91,7 @@ pub(super) struct Scattered {
     parts: Vec<Option<Box<Part>>>,
     away: ShardSet,
     horizon: LogNumber,
+    slow: Vec<(u32, u64)>,
 }
 
 impl Scattered {
@@ -217,7 +220,7 @@ impl Core {
             .as_deref()
             .expect("a part under way has its batch");
         let (mut keys_start, mut prefetched) = (0, 0);
-        for step in &part.steps {
+        for (index, step) in part.steps.iter().enumerate() {
             let keys = keys_start..step.keys_end as usize;
             keys_start = keys.end;
             self.prefetch(step.caller.db, &part.keys, &keys, &mut prefetched);
@@ -240,15 +243,35 @@ impl Core {
                 words,
                 hints: &part.keys[keys],
             };
+            self.timing.may_extend = part.steps.get(index + 1).is_some_and(|next| {
+                std::ptr::eq(next.command, step.command)
+                    && (next.request == step.request || self.timing.may_share(step.command, whole))
+            });
+            let before = part.replies.bytes().len();
             let outcome = self.run_data(handler, &execution, step.caller, &mut part.replies);
-            self.count_call(
-                step.command,
-                &outcome,
-                step.piece.is_none_or(|key| key == 1),
-            );
+            let is_new_call = step.piece.is_none_or(|key| key == 1);
+            if self.extends_streak(&outcome, part.replies.bytes().len() - before) {
+                self.timing.streak += u64::from(is_new_call);
+            } else {
+                let nanos = self.count_call(step.command, &outcome, is_new_call);
+                // A command that splits is slow if its pieces are, together.
+                let pieces = step.piece.map_or(1, |_| u64::from(part.parts));
+                if nanos * pieces >= self.timing.notable_nanos {
+                    part.slow.push((step.request, nanos));
+                }
+            }
             part.ends.push(part.replies.bytes().len());
             self.end_command();
         }
+        self.record_samples();
+        let (counters, steps) = (
+            &self.stats.shards[part.shard.index()],
+            part.steps.len() as u64,
+        );
+        counters.operations.add(steps);
+        counters
+            .crossing
+            .add(steps * u64::from(part.origin != part.shard));
         part.retries.append(&mut self.retries);
         let log = part.stamp.log.map(|number| LogPart {
             number,
@@ -266,6 +289,7 @@ impl Core {
         let unit = &mut self.scattered[at];
         let shard = part.shard;
         unit.away = unit.away.without(shard);
+        unit.slow.append(&mut part.slow);
         unit.parts[shard.index()] = Some(part);
         if unit.away.is_empty() {
             let unit = self.scattered.swap_remove(at);
@@ -273,8 +297,29 @@ impl Core {
         }
     }
 
+    #[cold]
+    fn note_slow_steps(&self, slow: &mut Vec<(u32, u64)>, batch: &Batch) {
+        slow.sort_unstable();
+        for steps in slow.chunk_by(|first, second| first.0 == second.0) {
+            let (index, nanos) = (steps[0].0 as usize, steps.iter().map(|step| step.1).sum());
+            let run = &batch.runs[batch.runs.partition_point(|run| run.requests.end <= index)];
+            let session = self
+                .clients
+                .get(run.client)
+                .and_then(|it| it.session.as_ref());
+            let request = &batch.requests[index];
+            if let Some((session, command)) = session.zip(request.command) {
+                self.note_slow(&session.card, command, batch.words(&request.words), nanos);
+            }
+        }
+        slow.clear();
+    }
+
     fn finish_scattered(&mut self, mut unit: Scattered) {
         let batch = unit.batch.take().expect("a unit under way has its batch");
+        if !unit.slow.is_empty() {
+            self.note_slow_steps(&mut unit.slow, &batch);
+        }
         let (mut commands, mut crossing) = (0, 0);
         for at in 0..unit.runs.len() {
             let run = &batch.runs[unit.runs[at]];

@@ -1,36 +1,18 @@
 //! What commands know and change about their connection.
 
-use super::{ClientRef, Command};
-use crate::keyspace::{Caller, ShardId};
-use parking_lot::Mutex;
+use super::card::{GiveUp, Interruptible};
+use super::{Card, Command};
+use crate::keyspace::Caller;
 use std::sync::Arc;
-use std::time::Instant;
 
-/// The two ends of a connection, as CLIENT LIST shows them.
-#[derive(Clone, Debug, Default)]
-pub struct Peer {
-    pub address: String,
-    pub local_address: String,
-    /// Loopback, or a Unix socket.
-    pub is_local: bool,
-}
-
-#[derive(Debug, Default)]
-pub struct Labels {
-    pub name: Vec<u8>,
-    pub library_name: Vec<u8>,
-    pub library_version: Vec<u8>,
-}
-
-/// What any core may know about a client.
-#[derive(Debug)]
-pub struct Card {
-    pub id: u64,
-    pub core: ShardId,
-    pub client: ClientRef,
-    pub peer: Peer,
-    pub connected: Instant,
-    pub labels: Mutex<Labels>,
+/// CLIENT REPLY.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    /// Neither this command nor the next is answered.
+    SkipNext,
+    Skip,
 }
 
 /// What becomes of a client after the running command.
@@ -48,6 +30,10 @@ pub struct Session {
     pub card: Arc<Card>,
     pub caller: Caller,
     pub last_command: Option<&'static Command>,
+    pub replies: Replies,
+    /// Its last command waits, and is not to be answered.
+    pub(super) owes_no_reply: bool,
+    pub(super) in_script: bool,
     pub(super) next: Next,
 }
 
@@ -60,6 +46,9 @@ impl Session {
                 ..Caller::default()
             },
             last_command: None,
+            replies: Replies::On,
+            owes_no_reply: false,
+            in_script: false,
             next: Next::Continue,
         }
     }
@@ -67,7 +56,7 @@ impl Session {
     /// Whether its commands mean the same on any core, so that they may be scattered.
     #[inline]
     pub(super) fn is_plain(&self) -> bool {
-        true
+        self.replies == Replies::On
     }
 
     /// Closes the connection after the running command's reply. Nothing after it runs.
@@ -78,5 +67,24 @@ impl Session {
     /// Leaves the running command's reply to `Core::resume`. Its row must have `ENDS_RUN`.
     pub fn suspend(&mut self) {
         self.next = Next::Suspend;
+    }
+
+    /// The same for a wait that CLIENT UNBLOCK may end.
+    pub fn suspend_interruptibly(&mut self, give_up: GiveUp) {
+        *self.card.wait.lock() = Some(Interruptible::Suspension(give_up));
+        self.suspend();
+    }
+
+    /// Follows a command while replies are not simply on, and says whether to drop its reply.
+    #[cold]
+    pub(super) fn mutes(&mut self, command: Option<&Command>, waits: bool) -> bool {
+        self.owes_no_reply = waits || self.next == Next::Suspend;
+        self.replies = match self.replies {
+            Replies::SkipNext => Replies::Skip,
+            Replies::Skip => Replies::On,
+            other => other,
+        };
+        // A subscription is confirmed by a push, which is not a reply.
+        !command.is_some_and(|command| command.spec.name.ends_with("subscribe"))
     }
 }

@@ -5,11 +5,15 @@ use super::blocking::WideWaits;
 use super::guard::Guards;
 use super::halt::Halt;
 use super::mesh::{Doorbell, Task};
+use super::monitor::Monitor;
+use super::pause::Pauses;
 use super::sequencer::Sequencer;
 use super::{Card, CommandTable, Core};
 use crate::config::Config;
 use crate::keyspace::{ShardId, ShardSet, SlotMap};
 use crate::stats::counters::CoreStats;
+use crate::stats::latency::LatencyEvents;
+use crate::stats::slowlog::SlowLog;
 use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, RwLock};
 use std::any::Any;
@@ -24,6 +28,11 @@ pub struct Policy {
     pub config: Arc<Config>,
     pub slots: Arc<SlotMap>,
     pub guards: Guards,
+    pub pauses: Pauses,
+    pub(super) monitors: Vec<Arc<Monitor>>,
+    /// DEBUG can turn off active expiry, and all chores.
+    pub sweeps: bool,
+    pub does_chores: bool,
     /// Units that may write get log numbers.
     pub logging: bool,
     /// Somebody else decides when keys go, so expired ones are only hidden.
@@ -36,6 +45,10 @@ impl Policy {
             config: Arc::new(config),
             slots: Arc::new(SlotMap::even(cores)),
             guards: Guards::default(),
+            pauses: Pauses::default(),
+            monitors: Vec::new(),
+            sweeps: true,
+            does_chores: true,
             logging: false,
             hides_expired: false,
         }
@@ -77,6 +90,8 @@ pub struct Shared {
     pub(super) next_client_id: AtomicU64,
     /// Every client of every core, by id.
     pub directory: Mutex<BTreeMap<u64, Arc<Card>>>,
+    pub slowlog: SlowLog,
+    pub latency_events: Mutex<LatencyEvents>,
     singletons: RwLock<Vec<&'static (dyn Any + Send + Sync)>>,
 }
 
@@ -108,6 +123,8 @@ impl Shared {
             policy_version: CachePadded::default(),
             next_client_id: AtomicU64::new(1),
             directory: Mutex::default(),
+            slowlog: SlowLog::default(),
+            latency_events: Mutex::default(),
             singletons: RwLock::default(),
         }))
     }

@@ -42,6 +42,8 @@ pub struct Command {
     /// 2 for a subcommand.
     pub name_words: usize,
     pub(super) sole_key: Option<usize>,
+    /// With small arguments and a small reply, it takes next to no time.
+    pub(super) is_brief: bool,
     /// Its name alone finds it: it is no container or subcommand.
     pub(super) is_called_by_own_name: bool,
 }
@@ -108,6 +110,8 @@ impl CommandTable {
             subcommands: Vec::new(),
             name_words: 1 + usize::from(container.is_some()),
             sole_key: spec.sole_key(),
+            is_brief: matches!(action, Action::Data(_))
+                && (spec.flags.contains(Flags::FAST) || spec.name == "set"),
             is_called_by_own_name: container.is_none(),
             spec,
         });
@@ -237,16 +241,9 @@ fn help(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
         .top_level()
         .filter(|command| command.spec.name == name);
     let subcommands = containers.flat_map(|container| table.subcommands_of(container));
-    let describe = |sub: &Command| {
-        let syntax = format!("{} {}", sub.own_name().to_uppercase(), sub.spec.usage);
-        [
-            syntax.trim_end().to_owned(),
-            format!("    {}", sub.spec.summary),
-        ]
-    };
     let lines: Vec<_> = subcommands
         .filter(|sub| sub.own_name() != "help")
-        .flat_map(describe)
+        .flat_map(|sub| sub.spec.help_lines())
         .collect();
     out.help(&name.to_uppercase(), &lines);
     Ok(())

@@ -156,6 +156,20 @@ impl Database {
         tables.find(|table| holds_rank(table.len()))?.random(rng)
     }
 
+    /// The memory of its keys and values: of all if they are few, or else from a random sample.
+    pub fn estimate_bytes(&self, samples: usize) -> usize {
+        /// As MEMORY USAGE takes from a collection.
+        const ELEMENT_SAMPLES: usize = 5;
+        let size = |entry: &Entry| entry.memory_usage(ELEMENT_SAMPLES);
+        if self.len <= samples {
+            let entries = self.tables_from(0).flat_map(|(_, table)| table.iter());
+            return entries.map(size).sum();
+        }
+        let mut rng = fastrand::Rng::new();
+        let sampled = (0..samples).filter_map(|_| self.random(&mut rng));
+        sampled.map(size).sum::<usize>() * self.len / samples
+    }
+
     pub(super) fn into_remains(self) -> Remains {
         let entries = self.tables.into_iter().flat_map(Table::into_items);
         Box::new(entries.flat_map(|entry| {

@@ -1,7 +1,7 @@
 //! The main thread: accepts connections, hands each to the core with the fewest, and takes signals.
 
-use super::listeners::Listener;
-use super::shutdown;
+use super::listeners::{Kind, Listener, Listeners};
+use super::{metrics, shutdown};
 use crate::config::Config;
 use crate::engine::{Peer, Shared};
 use crate::keyspace::ShardId;
@@ -9,7 +9,10 @@ use socket2::{SockAddr, Socket, TcpKeepalive};
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
 /// So that a flood on one listener holds up neither the others nor a signal.
@@ -52,53 +55,72 @@ impl Signals {
 
 pub struct Acceptor {
     shared: &'static Shared,
-    listeners: Vec<Listener>,
+    listeners_changed: UnixStream,
     signals: Signals,
+    scrapes: Option<SyncSender<metrics::Scrape>>,
     /// A failure is logged once, and not again until an accept has worked.
     failing: bool,
 }
 
 impl Acceptor {
-    pub fn new(shared: &'static Shared, listeners: Vec<Listener>, signals: Signals) -> Self {
-        Self {
+    pub fn new(
+        shared: &'static Shared,
+        listeners: Vec<Arc<Listener>>,
+        signals: Signals,
+    ) -> io::Result<Self> {
+        let serves_metrics = shared.config().metrics_port != 0;
+        Ok(Self {
             shared,
-            listeners,
+            listeners_changed: shared.singleton::<Listeners>().start(listeners)?,
             signals,
+            scrapes: serves_metrics.then(|| metrics::start(shared)).transpose()?,
             failing: false,
-        }
+        })
     }
 
     pub fn run(mut self) -> ! {
         loop {
-            let fds = self
-                .listeners
-                .iter()
-                .map(|listener| listener.socket.as_raw_fd());
+            let listeners = self.shared.singleton::<Listeners>().all();
+            let own = [
+                self.signals.0.as_raw_fd(),
+                self.listeners_changed.as_raw_fd(),
+            ];
+            let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd());
             let watch = |fd| libc::pollfd {
                 fd,
                 events: libc::POLLIN,
                 revents: 0,
             };
-            let mut watched: Vec<_> = fds.chain([self.signals.0.as_raw_fd()]).map(watch).collect();
+            let mut watched: Vec<_> = own.into_iter().chain(fds).map(watch).collect();
             // SAFETY: the pointer and the length describe `watched`.
             unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as libc::nfds_t, -1) };
             for (index, _) in watched.iter().enumerate().filter(|(_, fd)| fd.revents != 0) {
-                if index < self.listeners.len() {
-                    self.accept_from(index);
-                } else if let Some(signal) = self.signals.next() {
-                    shutdown::on_signal(self.shared, signal);
+                match index {
+                    0 => (self.signals.next().into_iter())
+                        .for_each(|signal| shutdown::on_signal(self.shared, signal)),
+                    1 => drop(self.listeners_changed.read(&mut [0; 64])),
+                    _ => self.accept_from(&listeners[index - own.len()]),
                 }
             }
         }
     }
 
-    fn accept_from(&mut self, listener: usize) {
+    fn accept_from(&mut self, listener: &Listener) {
         for _ in 0..MAX_ACCEPTS_IN_A_ROW {
-            match self.listeners[listener].socket.accept() {
+            match listener.socket.accept() {
                 Ok((socket, address)) => {
                     self.failing = false;
-                    self.admit(socket, &address);
+                    let peer = describe(&socket, &address);
+                    match (listener.kind, &self.scrapes) {
+                        // One that finds the queue full is closed.
+                        (Kind::Metrics, Some(scrapes)) => {
+                            drop(scrapes.try_send((socket, peer.is_local)))
+                        }
+                        _ => self.admit(socket, peer),
+                    }
                 }
+                // CONFIG SET has closed the listener.
+                Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -111,9 +133,8 @@ impl Acceptor {
         }
     }
 
-    fn admit(&self, socket: Socket, address: &SockAddr) {
+    fn admit(&self, socket: Socket, peer: Peer) {
         let (shared, config) = (self.shared, self.shared.config());
-        let peer = describe(&socket, address);
         let clients_of = |core: &ShardId| shared.port(*core).clients.load(Relaxed);
         let refusal = if shared
             .cores()
@@ -137,7 +158,7 @@ impl Acceptor {
                 socket.send_with_flags(refusal.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
             return shared.inject(core, |core| core.stats.counters.connections_rejected.add(1));
         }
-        if address.as_socket().is_some() && tune(&socket, &config).is_err() {
+        if !peer.is_unix && tune(&socket, &config).is_err() {
             return;
         }
         shared.port(core).clients.fetch_add(1, Relaxed);
@@ -149,18 +170,17 @@ impl Acceptor {
 }
 
 fn describe(socket: &Socket, address: &SockAddr) -> Peer {
-    let text = |address: &SockAddr| address.as_socket().map(|address| address.to_string());
+    let text = |address: &SockAddr| match (address.as_socket(), address.as_pathname()) {
+        (Some(address), _) => address.to_string(),
+        (None, path) => path.map_or(String::new(), |path| format!("{}:0", path.display())),
+    };
+    let local_address = socket.local_addr().as_ref().map(text).unwrap_or_default();
+    let remote = address.as_socket();
     Peer {
-        address: text(address).unwrap_or_default(),
-        local_address: socket
-            .local_addr()
-            .ok()
-            .as_ref()
-            .and_then(text)
-            .unwrap_or_default(),
-        is_local: address
-            .as_socket()
-            .is_none_or(|address| address.ip().to_canonical().is_loopback()),
+        address: remote.map_or(local_address.clone(), |remote| remote.to_string()),
+        local_address,
+        is_local: remote.is_none_or(|remote| remote.ip().to_canonical().is_loopback()),
+        is_unix: remote.is_none(),
     }
 }
 

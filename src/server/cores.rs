@@ -74,8 +74,11 @@ fn prepare(
 }
 
 /// Each core's share of the layers above the engine.
+#[rustfmt::skip]
 fn services() -> Vec<Rc<dyn Service>> {
-    Vec::new()
+    vec![
+        Rc::new(super::housekeeping::Housekeeping),
+    ]
 }
 
 async fn run(mut core: Box<Core>) {

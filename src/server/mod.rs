@@ -6,8 +6,12 @@
 mod acceptor;
 mod commands;
 mod cores;
+mod hooks;
 mod host;
+mod housekeeping;
 mod listeners;
+mod metrics;
+mod process;
 mod shutdown;
 mod sockets;
 mod startup;

@@ -1,13 +1,20 @@
 //! From the command line to a serving process.
 
 use super::acceptor::{Acceptor, Signals};
-use super::{VERSION, commands, cores, host, listeners};
+use super::listeners::{Kind, Listeners};
+use super::{VERSION, commands, cores, hooks, host, listeners, process};
 use crate::config::{self, Config};
-use crate::engine::Policy;
-use crate::stats::logging;
+use crate::engine::{Core, Needs, Policy, Rank, Shared};
+use crate::keyspace::ShardId;
+use crate::stats::{logging, memory};
 use std::convert::Infallible;
 use std::fmt::Display;
 use std::process::ExitCode;
+use std::sync::mpsc;
+use std::time::Duration;
+
+/// How often start-up looks whether the data has been loaded.
+const LOADING_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Why the server cannot start: one line with the cause and the remedy.
 pub struct StartupError(pub String);
@@ -22,6 +29,10 @@ impl<T: Display> From<T> for StartupError {
 pub fn run() -> ExitCode {
     let Err(StartupError(line)) = serve();
     eprintln!("slotwise: {line}");
+    if logging::is_diverted() {
+        log::error!("{line}");
+    }
+    process::remove_pid_file();
     ExitCode::FAILURE
 }
 
@@ -47,16 +58,44 @@ fn serve() -> Result<Infallible, StartupError> {
     }
     host::raise_file_limit(&mut config)?;
     let listeners = listeners::bind_all(&config)?;
+    process::settle(&config).map_err(|error| format!("cannot go into the background: {error}"))?;
     let notice = config.no_effect_notice(&Config::default());
 
     let threads = config.threads;
     let shared = cores::start(commands::table(), Policy::new(config, threads))?;
     log::info!("Slotwise {VERSION} runs on {threads} threads");
     notice.inspect(|notice| log::warn!("{notice}"));
-    for listener in &listeners {
-        log::info!("Ready to accept connections {listener}");
+    let acceptor = Acceptor::new(shared, listeners, signals)?;
+    memory::startup_bytes();
+    start_layers(shared)?;
+    shared.inject(ShardId::default(), announce_once_loaded);
+    acceptor.run()
+}
+
+fn start_layers(shared: &Shared) -> Result<(), StartupError> {
+    let (report, started) = mpsc::channel();
+    shared.inject(ShardId::default(), |core| {
+        core.submit(Needs::EXCLUSIVE, move |core| {
+            let outcome = hooks::START.iter().try_for_each(|start| start(core));
+            report.send(outcome).expect("start-up waits for the layers");
+        });
+    });
+    Ok(started.recv()??)
+}
+
+fn announce_once_loaded(core: &mut Core) {
+    if core.policy.guards.has(Rank::Loading) {
+        core.timers
+            .start(core.now + LOADING_POLL_INTERVAL, announce_once_loaded);
+        return;
     }
-    Acceptor::new(shared, listeners, signals).run()
+    for listener in core.shared.singleton::<Listeners>().all() {
+        match listener.kind {
+            Kind::Metrics => log::info!("Serving {listener}"),
+            _ => log::info!("Ready to accept connections {listener}"),
+        }
+    }
+    process::announce_readiness(&core.policy.config);
 }
 
 /// A broken invariant on one core must not leave the others serving half a keyspace.

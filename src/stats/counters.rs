@@ -1,6 +1,14 @@
 //! Running totals. Each core writes only its own, and INFO adds them up.
 
+use super::latency::Histograms;
+use crate::config::MAX_THREADS;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// A script can make up error codes, so each core counts only so many, by so much of their text.
+const MAX_ERROR_CODES: usize = 128;
+const MAX_ERROR_CODE_BYTES: usize = 32;
 
 /// A number with one writer, which therefore needs no atomic read-modify-write.
 #[derive(Debug, Default)]
@@ -55,6 +63,11 @@ counters! {
         writes,
         error_replies,
         ticks,
+        tick_nanos,
+        sweep_nanos,
+        /// Sweeps of expired keys that ran out of time before they were done.
+        sweeps_cut_short,
+        buffer_shrinks,
         longest_tick_cpu_micros,
         query_buffer_disconnections,
         /// Commands of this core's clients that went to their shards in scattered units,
@@ -76,6 +89,17 @@ counters! {
     }
 }
 
+counters! {
+    /// The commands that a core ran on one shard,
+    ShardCounters {
+        operations,
+        /// those of them that came from a client of another core than the shard's,
+        crossing,
+        /// and those for which a core borrowed shards.
+        gathered,
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct CoreStats {
     pub counters: Counters,
@@ -85,13 +109,45 @@ pub struct CoreStats {
     pub lua_bytes: Counter,
     /// By command id.
     pub commands: Box<[CommandCounters]>,
+    pub shards: Box<[ShardCounters]>,
+    pub histograms: Mutex<Histograms>,
+    /// Error replies, by their first word.
+    pub errors: Mutex<BTreeMap<Vec<u8>, u64>>,
 }
 
 impl CoreStats {
     pub fn new(commands: usize) -> Self {
         Self {
             commands: (0..commands).map(|_| CommandCounters::default()).collect(),
+            shards: (0..MAX_THREADS).map(|_| ShardCounters::default()).collect(),
             ..Self::default()
         }
+    }
+
+    pub fn calls(&self) -> u64 {
+        self.commands.iter().map(|it| it.calls.get()).sum()
+    }
+
+    pub fn count_error(&self, code: &[u8]) {
+        self.counters.error_replies.add(1);
+        let code = if code.len() > MAX_ERROR_CODE_BYTES {
+            b"ERR"
+        } else {
+            code
+        };
+        let mut errors = self.errors.lock();
+        if let Some(count) = errors.get_mut(code) {
+            *count += 1;
+        } else if errors.len() < MAX_ERROR_CODES {
+            errors.insert(code.to_vec(), 1);
+        }
+    }
+
+    pub fn reset(&self) {
+        self.counters.reset();
+        self.commands.iter().for_each(CommandCounters::reset);
+        self.shards.iter().for_each(ShardCounters::reset);
+        self.histograms.lock().clear();
+        self.errors.lock().clear();
     }
 }

@@ -9,7 +9,7 @@ use std::fmt::{self, Write as _};
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 /// Room for any message of ours; it stops a client's huge argument from filling the disk.
@@ -28,6 +28,13 @@ pub enum Role {
 }
 
 static ROLE: AtomicU8 = AtomicU8::new(Role::Master as u8);
+
+static IS_DIVERTED: AtomicBool = AtomicBool::new(false);
+
+/// Whether the log goes to a file or to syslog, and so not only to the terminal.
+pub fn is_diverted() -> bool {
+    IS_DIVERTED.load(Relaxed)
+}
 
 pub fn set_role(role: Role) {
     ROLE.store(role as u8, Relaxed);
@@ -51,6 +58,7 @@ pub fn start(level: LevelFilter, file: Option<&Path>, syslog: Option<Syslog>) ->
         unsafe { libc::openlog(ident, libc::LOG_PID | libc::LOG_NDELAY, facility) };
         logger.uses_syslog = true;
     }
+    IS_DIVERTED.store(file.is_some() || logger.uses_syslog, Relaxed);
     log::set_boxed_logger(Box::new(logger)).map_err(io::Error::other)?;
     set_level(level);
     Ok(())

@@ -128,6 +128,12 @@ pub fn peak_bytes() -> u64 {
     used_bytes().max(PEAK_BYTES.load(Relaxed))
 }
 
+/// The bytes in use at the first call, which the server makes before it has any data.
+pub fn startup_bytes() -> u64 {
+    static BYTES: OnceLock<u64> = OnceLock::new();
+    *BYTES.get_or_init(used_bytes)
+}
+
 /// How many allocations the process has made.
 pub fn allocations() -> u64 {
     tallies().map(|tally| tally.allocations.load(Relaxed)).sum()

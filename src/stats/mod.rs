@@ -2,5 +2,8 @@
 
 pub mod counters;
 pub mod info;
+pub mod latency;
 pub mod logging;
 pub mod memory;
+pub mod prometheus;
+pub mod slowlog;

@@ -1,7 +1,10 @@
 //! CONFIG.
 
-use crate::config::Caller;
+use crate::config::{Caller, Config};
 use crate::engine::prelude::*;
+use crate::engine::{Core, Rank};
+use crate::server::hooks;
+use crate::server::housekeeping::Rates;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -12,6 +15,7 @@ pub fn rows() -> Vec<ServerRow> {
     vec![
         config("config|get", -3, get).usage("<pattern> [<pattern> ...]").doc("2.0.0", "Gives the settings whose names match."),
         changing("config|set", -4, set).usage("<name> <value> [<name> <value> ...]").doc("2.0.0", "Changes settings on every core: all of them, or none."),
+        changing("config|rewrite", 2, rewrite).doc("2.8.0", "Writes the current settings to the config file, and keeps its comments."),
         changing("config|resetstat", 2, resetstat).doc("2.0.0", "Clears the counters of INFO."),
     ]
 }
@@ -40,26 +44,55 @@ fn set(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
         &pairs,
         Caller {
             is_local,
-            server_is_loading: false,
+            server_is_loading: call.core.policy.guards.has(Rank::Loading),
         },
     )?;
-    let new = old.with_changes(&pairs)?;
+    let new = Arc::new(old.with_changes(&pairs)?);
+    let (hooks, mut started) = (hooks::APPLY_CONFIG, 0);
+    call.core
+        .change_policy(|policy| policy.config = Arc::clone(&new));
+    let applied = hooks.iter().try_for_each(|apply| {
+        started += 1;
+        apply(call.core, &old, &new)
+    });
+    if applied.is_err() {
+        roll_back(call.core, &hooks[..started], &new, &old);
+        return applied;
+    }
     new.no_effect_notice(&old)
         .inspect(|notice| log::warn!("{notice}"));
-    call.core
-        .change_policy(|policy| policy.config = Arc::new(new));
+    out.ok();
+    Ok(())
+}
+
+fn roll_back(core: &mut Core, hooks: &[hooks::ApplyHook], from: &Config, to: &Arc<Config>) {
+    core.change_policy(|policy| policy.config = Arc::clone(to));
+    for apply in hooks.iter().rev() {
+        if let Err(error) = apply(core, from, to) {
+            log::warn!("A failed CONFIG SET could not be undone in full: {error}");
+        }
+    }
+}
+
+fn rewrite(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
+    let extra = Vec::from_iter(
+        hooks::REWRITE_CONFIG
+            .iter()
+            .filter_map(|lines| lines(call.core)),
+    );
+    let written = call.core.policy.config.rewrite_file(&extra);
+    written.inspect_err(|error| log::warn!("CONFIG REWRITE failed: {error}"))?;
+    log::info!("CONFIG REWRITE executed with success.");
     out.ok();
     Ok(())
 }
 
 fn resetstat(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
-    for port in &call.core.shared.ports {
-        port.stats.counters.reset();
-        port.stats
-            .commands
-            .iter()
-            .for_each(|counters| counters.reset());
-    }
+    let shared = call.core.shared;
+    call.core.record_samples();
+    shared.ports.iter().for_each(|port| port.stats.reset());
+    shared.singleton::<Rates>().clear();
+    hooks::RESET_STATS.iter().for_each(|reset| reset(call.core));
     for shard in call.core.shared.cores().iter() {
         call.core.workspace.shard_mut(shard).reclaimer.freed = 0;
     }

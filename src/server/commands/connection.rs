@@ -2,6 +2,7 @@
 
 use super::client::{check_name, set_name};
 use crate::engine::prelude::*;
+use crate::engine::{ClientFlags, Replies};
 use crate::protocol::Protocol;
 use crate::server::REDIS_VERSION;
 
@@ -108,7 +109,11 @@ fn quit(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
 }
 
 fn reset(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
-    call.session.caller.db = 0;
+    (call.session.caller.db, call.session.caller.no_touch) = (0, false);
+    call.session.replies = Replies::On;
+    let switches = ClientFlags::NO_EVICT | ClientFlags::NO_TOUCH | ClientFlags::READONLY;
+    call.session.card.set(switches, false);
+    call.core.stop_monitoring(&call.session.card);
     set_name(call, b"");
     out.protocol = Protocol::Resp2;
     out.simple("RESET");

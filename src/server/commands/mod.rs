@@ -1,10 +1,14 @@
 //! The commands about connections and the server, and the table of all commands.
 
+mod admin;
 mod client;
 mod command;
 mod config;
 mod connection;
-mod info;
+mod debug;
+pub(super) mod info;
+mod latency;
+mod slowlog;
 
 use crate::commands::{self, Group};
 use crate::engine::CommandTable;
@@ -16,6 +20,10 @@ pub fn table() -> CommandTable {
         (Group::Server, command::rows()),
         (Group::Server, config::rows()),
         (Group::Server, info::rows()),
+        (Group::Server, admin::rows()),
+        (Group::Server, debug::rows()),
+        (Group::Server, latency::rows()),
+        (Group::Server, slowlog::rows()),
     ];
     let rows = families
         .into_iter()

@@ -186,6 +186,8 @@ impl Sockets {
         core.stats.counters.writes.add(1);
         core.stats.counters.bytes_out.add(result.max(0) as u64);
         if client.bytes_in_flight > 0 {
+            // A client that is taking a long reply is not idle.
+            client.last_active = core.now;
             link.send(&mut self.ring, index);
             return false;
         }

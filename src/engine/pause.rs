@@ -1,0 +1,133 @@
+//! Pauses: while one lasts, the requests that it holds stay unparsed in their clients' input.
+//!
+//! A pause is part of the policy, so it starts and ends between any two units. Meanwhile a run is
+//! one request long, and is judged by the session as it then is.
+
+use super::client::State;
+use super::{ClientFlags, ClientRef, Core, Needs};
+use crate::protocol::{Parsed, RequestLimits, RequestParser};
+use std::time::Instant;
+
+/// Each has a pause of its own, which the others cannot end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pauser {
+    Client,
+    Shutdown,
+    Failover,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum PauseScope {
+    /// Whatever may add to the log, expiry and eviction included.
+    Writes,
+    All,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pauses {
+    /// By pauser. No deadline means until `unpause`.
+    each: [Option<(PauseScope, Option<Instant>)>; 3],
+    widest: Option<PauseScope>,
+}
+
+impl Pauses {
+    /// Whether the data must stay as it is.
+    #[inline]
+    pub fn any(&self) -> bool {
+        self.widest.is_some()
+    }
+
+    fn set(&mut self, by: Pauser, pause: Option<(PauseScope, Option<Instant>)>) {
+        self.each[by as usize] = pause;
+        self.widest = self.each.iter().flatten().map(|(scope, _)| *scope).max();
+    }
+}
+
+impl Core {
+    /// Starts a pause, or widens and extends the pauser's earlier one. It needs an exclusive unit.
+    pub fn pause(&mut self, by: Pauser, scope: PauseScope, until: Option<Instant>) {
+        let (scope, until) = match self.policy.pauses.each[by as usize] {
+            Some((old_scope, old_until)) => {
+                let later = until.zip(old_until).map(|(new, old)| new.max(old));
+                (scope.max(old_scope), later)
+            }
+            None => (scope, until),
+        };
+        let pause = Some((scope, until));
+        if self.policy.pauses.each[by as usize] == pause {
+            return;
+        }
+        self.change_policy(|policy| policy.pauses.set(by, pause));
+        let Some(deadline) = until else { return };
+        let timer = self.timers.start(deadline, move |core| {
+            core.submit(Needs::EXCLUSIVE, move |core| {
+                if core.policy.pauses.each[by as usize] == pause {
+                    core.unpause(by);
+                }
+            });
+        });
+        if let Some(replaced) = self.pause_timers[by as usize].replace(timer) {
+            self.timers.cancel(replaced);
+        }
+    }
+
+    /// It needs an exclusive unit. Clients that another pause still holds go back to waiting.
+    pub fn unpause(&mut self, by: Pauser) {
+        self.change_policy(|policy| policy.pauses.set(by, None));
+        self.release_paused();
+        for core in self.shared.cores().without(self.id).iter() {
+            self.send_task(core, Self::release_paused);
+        }
+    }
+
+    fn release_paused(&mut self) {
+        for client in std::mem::take(&mut self.paused) {
+            self.resume(client, |_| ());
+        }
+    }
+
+    /// Makes a client wait if the pause holds its next request, and says whether it did.
+    #[cold]
+    pub(super) fn hold_if_paused(&mut self, which: ClientRef) -> bool {
+        if self.is_held(which) != Some(true) {
+            return false;
+        }
+        if self.paused.len() == self.paused.capacity() {
+            let clients = &self.clients;
+            self.paused.retain(|client| clients.get(*client).is_some());
+        }
+        self.paused.push(which);
+        self.wait(which, State::Suspended);
+        true
+    }
+
+    fn is_held(&self, which: ClientRef) -> Option<bool> {
+        let client = self.clients.get(which).filter(|it| it.ending.is_none())?;
+        let session = client.session.as_deref()?;
+        if session.card.has(ClientFlags::REPLICA) || session.card.is_internal() {
+            return Some(false);
+        }
+        let limits = RequestLimits {
+            max_bulk_bytes: self.policy.config.proto_max_bulk_len,
+            authenticated: true,
+        };
+        let holds = |words: &[&[u8]]| {
+            let command = self.shared.commands.find(words)?;
+            command.spec.accepts(words.len()).then(|| {
+                let needs = || self.needs_of(session, command, words, Default::default());
+                self.policy.pauses.widest == Some(PauseScope::All) || needs().writes
+            })
+        };
+        let (mut input, mut words) = (&client.input[..], Vec::new());
+        loop {
+            match RequestParser::default().parse(input, limits, &mut words) {
+                Ok(Parsed::Whole { len }) if words.is_empty() => input = &input[len..],
+                Ok(Parsed::Whole { .. }) => return holds(&words),
+                Ok(Parsed::Quoted { words, .. }) => {
+                    return holds(&Vec::from_iter(words.iter().map(Vec::as_slice)));
+                }
+                Ok(Parsed::Incomplete) | Err(_) => return None,
+            }
+        }
+    }
+}

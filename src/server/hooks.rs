@@ -1,0 +1,66 @@
+//! Where the layers below take part in the server's own commands and in its life: a line each.
+
+use super::{listeners, process};
+use crate::config::{Config, DirectiveLines, ShutdownFlags};
+use crate::engine::Core;
+use crate::engine::prelude::*;
+use crate::stats::info::Info;
+
+/// A section's title, and a writer of more of its fields, which has every shard in hand.
+pub type InfoHook = (&'static str, fn(&mut Core, &mut Info));
+
+#[rustfmt::skip]
+pub const INFO: &[InfoHook] = &[
+];
+
+/// More subcommands of DEBUG, each in an exclusive unit. A row's name is the subcommand's alone.
+#[rustfmt::skip]
+pub fn debug_rows() -> Vec<ServerRow> {
+    vec![
+    ]
+}
+
+/// Runs in an exclusive unit before the first client is accepted. An error stops start-up.
+pub type StartHook = fn(&mut Core) -> Result<(), String>;
+
+#[rustfmt::skip]
+pub const START: &[StartHook] = &[
+];
+
+/// Brings the process from old settings to new ones, which are already in the policy. After an
+/// error, each hook that has run is called again, from the new settings to the old.
+pub type ApplyHook = fn(&mut Core, &Config, &Config) -> Outcome;
+
+#[rustfmt::skip]
+pub const APPLY_CONFIG: &[ApplyHook] = &[
+    process::apply,
+    listeners::apply,
+];
+
+/// The lines that CONFIG REWRITE writes for a directive that is not a setting.
+#[rustfmt::skip]
+pub const REWRITE_CONFIG: &[fn(&mut Core) -> Option<DirectiveLines>] = &[
+];
+
+/// CONFIG RESETSTAT, for numbers that are not in `Counters`.
+#[rustfmt::skip]
+pub const RESET_STATS: &[fn(&mut Core)] = &[
+];
+
+/// Whether a shutdown should wait. It is asked again and again, with writes paused.
+#[rustfmt::skip]
+pub const DELAYS_SHUTDOWN: &[fn(&mut Core) -> bool] = &[
+];
+
+/// The last work of the process, in an exclusive unit. An error is logged, and without FORCE the
+/// server then goes on.
+pub type ShutdownHook = fn(&mut Core, ShutdownFlags) -> Result<(), String>;
+
+#[rustfmt::skip]
+pub const SHUTDOWN: &[ShutdownHook] = &[
+];
+
+/// Whether there is a user of this name, for CLIENT KILL.
+pub fn user_exists(_: &Core, name: &[u8]) -> bool {
+    name == b"default"
+}
