@@ -39,8 +39,8 @@ pub const OURS: &[Difference] = &[
         from: ALL,
         example: r#"ZADD k 1 a; SORT k ALPHA; OBJECT ENCODING k => "listpack""#,
         allowance: WithheldBeside("sort", |it| {
-            // A score of -0 shows the encoding too: only the large one keeps its sign.
-            it.has("ENCODING") || it.name().starts_with('Z') && it.has("-0")
+            // ZSCAN's digits show the encoding too, and so does the sign of a score of -0.
+            it.has("ENCODING") || it.is("ZSCAN") || it.name().starts_with('Z') && it.has("-0")
         }),
     },
     Difference {
@@ -60,7 +60,7 @@ pub const OURS: &[Difference] = &[
     },
     Difference {
         from: ALL,
-        example: "PFADD k; APPEND k f; PFADD k 1 => -INVALIDOBJ Corrupted HLL object detected",
+        example: "PFADD k; APPEND k f; PFADD k 1 2 => -INVALIDOBJ Corrupted HLL object detected",
         allowance: WithheldBeside("hyperloglogs", |it| it.is("APPEND SETRANGE SETBIT BITFIELD BITOP")),
     },
 ];
