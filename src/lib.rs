@@ -20,6 +20,7 @@ mod types;
 
 mod acl;
 mod config;
+mod control;
 mod protocol;
 mod stats;
 

@@ -67,6 +67,7 @@ pub struct Setup {
 }
 
 pub struct Server {
+    pub product: Product,
     pub process: Process,
     pub port: Port,
     pub placement: Placement,
@@ -77,6 +78,30 @@ pub struct Server {
 
 impl Server {
     pub fn start(product: Product, setup: &Setup, options: &Options) -> Result<Self> {
+        Self::launch(product, None, setup, options)
+    }
+
+    /// An unpinned server with a config file, which it may rewrite.
+    pub fn from_config(
+        product: Product,
+        config: &str,
+        settings: &'static str,
+        options: &Options,
+    ) -> Result<Self> {
+        let setup = Setup {
+            threads: Threads::Unpinned,
+            settings,
+            data: Vec::new(),
+        };
+        Self::launch(product, Some(config), &setup, options)
+    }
+
+    fn launch(
+        product: Product,
+        config: Option<&str>,
+        setup: &Setup,
+        options: &Options,
+    ) -> Result<Self> {
         let mut command = Command::new(match product {
             Product::Slotwise => options.binary.clone(),
             _ => stock_program(product.name())?,
@@ -84,6 +109,11 @@ impl Server {
         let port = Port::reserve();
         // Not the system's temporary folder: that may be memory, and files must meet a disk.
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
+        if let Some(config) = config {
+            let path = folder.path().join("server.conf");
+            fs::write(&path, config)?;
+            command.arg(path);
+        }
         command.args(["--bind", "127.0.0.1", "--port", &port.number().to_string()]);
         command.args(["--save", "", "--dir"]).arg(folder.path());
         let threads = match setup.threads {
@@ -103,6 +133,7 @@ impl Server {
         let log = File::create(folder.path().join("log"))?;
         command.stdout(log.try_clone()?).stderr(log);
         let mut server = Self {
+            product,
             process: Process::spawn(&mut command, &placement.server)?,
             port,
             placement,
@@ -159,13 +190,17 @@ impl Server {
     }
 }
 
-/// For single commands between measurements, whose replies are a line or a string.
+/// For single commands between measurements, whose replies are text. An array's is joined by spaces.
 pub struct Client(BufReader<TcpStream>);
 
 impl Client {
     pub fn call(&mut self, command: &str) -> Result<String> {
         let request = Template::request(command, 0);
         self.0.get_mut().write_all(&request.bytes)?;
+        self.read(command)
+    }
+
+    fn read(&mut self, command: &str) -> Result<String> {
         let mut line = String::new();
         self.0.read_line(&mut line)?;
         match line.trim_end().split_at_checked(1) {
@@ -175,6 +210,10 @@ impl Client {
                 let mut body = vec![0; length + "\r\n".len()];
                 self.0.read_exact(&mut body)?;
                 Ok(String::from_utf8_lossy(&body[..length]).into_owned())
+            }
+            Some(("*", count)) => {
+                let items = (0..count.parse::<usize>()?).map(|_| self.read(command));
+                Ok(items.collect::<Result<Vec<_>>>()?.join(" "))
             }
             Some(_) => Err(format!("{command}: {}", line.trim_end()).into()),
             None => Err(format!("{command}: the server closed the connection").into()),

@@ -33,6 +33,18 @@ impl Pending<'_> {
     fn next_line(&mut self) -> Option<Vec<u8>> {
         Some(format!("{} {}", self.name, self.values.pop_front()?).into())
     }
+
+    /// The next line whose first value is `kind`.
+    fn next_line_of_kind(&mut self, kind: &[u8]) -> Option<Vec<u8>> {
+        let is_of_kind = |value: &String| {
+            let first = value.split(' ').next();
+            first.is_some_and(|first| first.as_bytes().eq_ignore_ascii_case(kind))
+        };
+        let value = self
+            .values
+            .remove(self.values.iter().position(is_of_kind)?)?;
+        Some(format!("{} {value}", self.name).into())
+    }
 }
 
 impl Config {
@@ -138,13 +150,15 @@ fn updated(line: &[u8], pending: &mut [Pending]) -> Option<Vec<u8>> {
     let Some(text) = content(line) else {
         return Some(line.to_vec());
     };
-    let first_word = split_words(text).and_then(|words| words.into_iter().next());
-    let word = first_word.unwrap_or_default().to_ascii_lowercase();
+    let mut words = split_words(text).into_iter().flatten();
+    let word = words.next().unwrap_or_default().to_ascii_lowercase();
     let name = table::find(&word).map_or(&word[..], |setting| setting.name.as_bytes());
     match pending
         .iter_mut()
         .find(|pending| pending.name.as_bytes() == name)
     {
+        // These are many settings under one name, and each stays under its own comment.
+        Some(pending) if pending.name == "sentinel" => pending.next_line_of_kind(&words.next()?),
         Some(pending) => {
             pending.must_appear = true;
             pending.next_line()

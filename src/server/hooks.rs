@@ -11,6 +11,7 @@ pub type InfoHook = (&'static str, fn(&mut Core, &mut Info));
 
 #[rustfmt::skip]
 pub const INFO: &[InfoHook] = &[
+    ("Sentinel", crate::sentinel::info),
 ];
 
 /// More subcommands of DEBUG, each in an exclusive unit. A row's name is the subcommand's alone.

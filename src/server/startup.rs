@@ -53,7 +53,11 @@ fn serve() -> Result<Infallible, StartupError> {
     // Before any thread exists, so that all inherit the mask.
     let signals = Signals::take_over()?;
     host::check_kernel()?;
-    if config.threads == 0 {
+    // A sentinel writes its settings back, and those that we work out below are not the operator's.
+    let sentinel_config = config.sentinel_mode.then(|| config.clone());
+    if config.threads == 0 && config.sentinel_mode {
+        config.threads = 1;
+    } else if config.threads == 0 {
         config.threads = host::usable_cores().min(config::MAX_THREADS);
     }
     host::raise_file_limit(&mut config)?;
@@ -62,8 +66,11 @@ fn serve() -> Result<Infallible, StartupError> {
     let notice = config.no_effect_notice(&Config::default());
 
     let threads = config.threads;
-    let shared = cores::start(commands::table(), Policy::new(config, threads))?;
+    let shared = cores::start(commands::table(&config), Policy::new(config, threads))?;
     log::info!("Slotwise {VERSION} runs on {threads} threads");
+    if let Some(config) = sentinel_config {
+        crate::sentinel::start(shared, config)?;
+    }
     notice.inspect(|notice| log::warn!("{notice}"));
     let acceptor = Acceptor::new(shared, listeners, signals)?;
     memory::startup_bytes();

@@ -16,6 +16,7 @@ mod layout;
 mod lists;
 mod one_order;
 mod protocol;
+mod sentinel;
 mod sets;
 mod sort;
 mod sorted_set;

@@ -14,6 +14,7 @@
 mod coordination;
 mod data;
 mod engine;
+mod failover;
 mod internals;
 mod memory;
 mod tools;
@@ -33,6 +34,7 @@ const GROUPS: &[(&str, Declare)] = &[
     ("memory", memory::scenarios),
     ("types", types::scenarios),
     ("coordination", coordination::scenarios),
+    ("failover", failover::scenarios),
     ("allocations", internals::allocations),
     ("ticks", internals::ticks),
 ];

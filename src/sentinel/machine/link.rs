@@ -12,7 +12,7 @@ const MAX_PENDING_COMMANDS: usize = 100;
 
 /// Names one connection. A new connection to the same place has a new id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct LinkId(u64);
+pub struct LinkId(pub u64);
 
 #[derive(Clone)]
 pub enum Owner {
@@ -25,6 +25,7 @@ pub enum Owner {
 /// What a reply will be the answer to.
 pub enum Request {
     Ping,
+    Subscribe,
     Info {
         asked_at: Millis,
     },

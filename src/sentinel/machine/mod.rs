@@ -23,6 +23,7 @@ mod simulation;
 #[cfg(test)]
 mod tests;
 
+pub use commands::{SUBCOMMANDS, Subcommand};
 pub use context::{Effect, Host, Line, Millis};
 pub use link::LinkId;
 pub use scripts::{Exit, JobId};
@@ -63,6 +64,10 @@ pub struct Machine {
 }
 
 impl Machine {
+    pub fn id(&self) -> &str {
+        &self.cx.id
+    }
+
     /// Does what is due, and returns when to call it next.
     pub fn tick(&mut self, now: Millis) -> Millis {
         self.set_time(now);
@@ -111,15 +116,24 @@ impl Machine {
     }
 
     /// The link failed to connect, or broke.
-    pub fn disconnected(&mut self, now: Millis, link: LinkId) {
+    pub fn disconnected(&mut self, now: Millis, link: LinkId, reason: &str) {
         self.set_time(now);
-        match self.end_of(link) {
-            Some((End::Peer(id), cx, peers)) => peers.get_mut(&id).probe.close(cx),
-            Some((End::Server(group, member), cx, _)) => {
-                group.server_mut(member).0.disconnected(cx, link)
+        let Some((end, cx, peers)) = self.end_of(link) else {
+            return;
+        };
+        let address = match end {
+            End::Peer(id) => {
+                let probe = &mut peers.get_mut(&id).probe;
+                probe.close(cx);
+                &probe.address
             }
-            None => {}
-        }
+            End::Server(group, member) => {
+                let (server, _) = group.server_mut(member);
+                server.disconnected(cx, link);
+                server.address()
+            }
+        };
+        log::debug!("Lost a link to {}: {reason}", cx.endpoint(address));
     }
 
     pub fn received(&mut self, now: Millis, link: LinkId, reply: &Frame) {
@@ -131,11 +145,7 @@ impl Machine {
                 if server.listener.id() != Some(link) {
                     return group.server_replied(cx, peers, member, reply);
                 }
-                server.heard_at = now;
-                if let Frame::Array(fields) = reply
-                    && let [Frame::Bulk(b"message"), _, Frame::Bulk(message)] = fields[..]
-                    && let Some(hello) = Hello::parse(message)
-                {
+                if let Some(hello) = server.listener_received(cx, reply).and_then(Hello::parse) {
                     self.hello_received(hello);
                 }
             }

@@ -19,6 +19,7 @@ pub enum Exit {
 }
 
 impl Exit {
+    pub const TRY_AGAIN: Self = Self::Code(1);
     /// Stands for a program that could not be started.
     pub const NOT_STARTED: Self = Self::Code(2);
 }
@@ -140,7 +141,7 @@ impl Context {
             Exit::Code(code) => (0, code),
             Exit::Signal(signal) => (signal, 0),
         };
-        if (signal != 0 || code == 1) && job.runs < MAX_SCRIPT_RUNS {
+        if (signal != 0 || exit == Exit::TRY_AGAIN) && job.runs < MAX_SCRIPT_RUNS {
             let delay = self
                 .timing
                 .script_retry_delay

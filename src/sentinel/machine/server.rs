@@ -5,6 +5,7 @@ use super::context::{Context, Millis};
 use super::hello::HELLO_CHANNEL;
 use super::link::{Link, LinkId, Owner, Probe, Request};
 use super::settings::Options;
+use crate::protocol::Frame;
 use std::net::IpAddr;
 
 const DEFAULT_PRIORITY: u64 = 100;
@@ -173,7 +174,7 @@ impl Server {
             self.listener.opened(cx, ip, login, renames, "pubsub");
             let subscribe = ["SUBSCRIBE", HELLO_CHANNEL];
             self.listener
-                .send(cx, renames, Request::Unchecked, &subscribe);
+                .send(cx, renames, Request::Subscribe, &subscribe);
         } else {
             self.probe.link.opened(cx, ip, login, renames, "cmd");
             // It may have restarted, in another role.
@@ -188,6 +189,30 @@ impl Server {
         } else {
             self.probe.close(cx);
         }
+    }
+
+    /// Takes what came on the subscription, and returns the message if it is one.
+    pub fn listener_received<'a>(
+        &mut self,
+        cx: &mut Context,
+        reply: &Frame<'a>,
+    ) -> Option<&'a [u8]> {
+        self.heard_at = cx.now;
+        match (self.listener.pending.pop_front(), reply) {
+            (Some(Request::Subscribe), Frame::Error(_)) => self.listener.close(cx),
+            (None, Frame::Array(fields)) => {
+                if let [Frame::Bulk(b"message"), _, Frame::Bulk(message)] = fields[..] {
+                    return Some(message);
+                }
+            }
+            _ => {}
+        }
+        None
+    }
+
+    pub fn is_disconnected(&self) -> bool {
+        let is_subscribed = self.listener.is_open() && self.listener.pending.is_empty();
+        !self.probe.link.is_open() || !is_subscribed
     }
 
     /// Sends the INFO and the PING that are due.

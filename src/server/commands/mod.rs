@@ -11,9 +11,10 @@ mod latency;
 mod slowlog;
 
 use crate::commands::{self, Group};
+use crate::config::Config;
 use crate::engine::CommandTable;
 
-pub fn table() -> CommandTable {
+pub fn table(config: &Config) -> CommandTable {
     let families = [
         (Group::Connection, connection::rows()),
         (Group::Connection, client::rows()),
@@ -28,5 +29,8 @@ pub fn table() -> CommandTable {
     let rows = families
         .into_iter()
         .flat_map(|(group, rows)| group.of(rows));
+    if config.sentinel_mode {
+        return crate::sentinel::command_table(rows);
+    }
     CommandTable::new(commands::rows(), rows.collect())
 }

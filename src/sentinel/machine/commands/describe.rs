@@ -96,15 +96,11 @@ impl Fields {
     }
 }
 
-fn is_disconnected(server: &Server) -> bool {
-    !server.probe.link.is_open() || !server.listener.is_open()
-}
-
 pub fn master(cx: &Context, group: &Group, out: &mut Reply) {
     let (server, options, failover) = (&group.master, &group.options, group.failover.as_ref());
     let flags = [
         ("master", true),
-        ("disconnected", is_disconnected(server)),
+        ("disconnected", server.is_disconnected()),
         ("failover_in_progress", failover.is_some()),
         ("force_failover", failover.is_some_and(|it| it.is_forced)),
         ("script_kill_sent", server.script_kill_sent),
@@ -145,7 +141,7 @@ pub fn replica(cx: &Context, group: &Group, index: usize, out: &mut Reply) {
     let progress = failover.and_then(|it| it.progress(index));
     let flags = [
         ("slave", true),
-        ("disconnected", is_disconnected(server)),
+        ("disconnected", server.is_disconnected()),
         (
             "promoted",
             failover.is_some_and(|it| it.chosen() == Some(index)),

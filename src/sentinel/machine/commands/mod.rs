@@ -26,49 +26,39 @@ pub struct Subcommand {
     pub name: &'static str,
     /// The number of words in the whole command, or if negative the least number.
     pub arity: i32,
-    pub arguments: &'static str,
+    pub since: &'static str,
+    pub usage: &'static str,
     pub summary: &'static str,
     run: fn(&mut Call) -> Outcome,
 }
 
-const fn row(
-    name: &'static str,
-    arity: i32,
-    arguments: &'static str,
-    run: fn(&mut Call) -> Outcome,
-    summary: &'static str,
-) -> Subcommand {
-    Subcommand {
-        name,
-        arity,
-        arguments,
-        summary,
-        run,
-    }
+#[rustfmt::skip]
+const fn row(name: &'static str, arity: i32, run: fn(&mut Call) -> Outcome, since: &'static str, usage: &'static str, summary: &'static str) -> Subcommand {
+    Subcommand { name, arity, since, usage, summary, run }
 }
 
 #[rustfmt::skip]
 pub const SUBCOMMANDS: [Subcommand; 20] = [
-    row("ckquorum", 3, "<master>", inspect::check_quorum, "Says whether enough sentinels answer to carry out a failover."),
-    row("config", -4, "GET <pattern> ... | SET <name> <value> ...", configure::config, "Reads or changes the settings of the whole sentinel."),
-    row("debug", -2, "[<period> <milliseconds> ...]", configure::debug, "Reads the protocol's periods, or changes them until a restart."),
-    row("failover", 3, "<master>", control::failover, "Promotes a replica now, with no election."),
-    row("flushconfig", 2, "", configure::flush_config, "Writes the config file."),
-    row("get-master-addr-by-name", 3, "<master>", inspect::master_address, "Gives the host and port to write to."),
-    row("info-cache", -3, "<master> ...", inspect::info_cache, "Gives the last INFO of each server, and its age."),
-    row("is-master-down-by-addr", 6, "<host> <port> <epoch> <candidate>|*", control::is_master_down, "Tells another sentinel whether a master is down, and votes."),
-    row("master", 3, "<master>", inspect::master, "Describes one master."),
-    row("masters", 2, "", inspect::masters, "Describes every master."),
-    row("monitor", 6, "<master> <host> <port> <quorum>", configure::monitor, "Starts to watch a master."),
-    row("myid", 2, "", inspect::my_id, "Gives this sentinel's id."),
-    row("pending-scripts", 2, "", inspect::pending_scripts, "Lists the scripts that are running or waiting."),
-    row("remove", 3, "<master>", configure::remove, "Stops watching a master."),
-    row("replicas", 3, "<master>", inspect::replicas, "Describes a master's replicas."),
-    row("reset", 3, "<pattern>", control::reset, "Forgets the replicas and sentinels of the matching masters."),
-    row("sentinels", 3, "<master>", inspect::sentinels, "Describes the other sentinels that watch a master."),
-    row("set", -5, "<master> <option> <value> ...", configure::set, "Changes the settings of one master."),
-    row("simulate-failure", -3, "CRASH-AFTER-ELECTION | CRASH-AFTER-PROMOTION | HELP", control::simulate_failure, "Makes this sentinel exit in the middle of its next failover."),
-    row("slaves", 3, "<master>", inspect::replicas, "The old name of REPLICAS."),
+    row("sentinel|ckquorum", 3, inspect::check_quorum, "2.8.4", "<master>", "Says whether enough sentinels answer to carry out a failover."),
+    row("sentinel|config", -4, configure::config, "6.2.0", "GET <pattern> ... | SET <name> <value> ...", "Reads or changes the settings of the whole sentinel."),
+    row("sentinel|debug", -2, configure::debug, "7.0.0", "[<period> <milliseconds> ...]", "Reads the protocol's periods, or changes them until a restart."),
+    row("sentinel|failover", 3, control::failover, "2.8.4", "<master>", "Promotes a replica now, with no election."),
+    row("sentinel|flushconfig", 2, configure::flush_config, "2.8.4", "", "Writes the config file."),
+    row("sentinel|get-master-addr-by-name", 3, inspect::master_address, "2.8.4", "<master>", "Gives the host and port to write to."),
+    row("sentinel|info-cache", -3, inspect::info_cache, "3.2.0", "<master> ...", "Gives the last INFO of each server, and its age."),
+    row("sentinel|is-master-down-by-addr", 6, control::is_master_down, "2.8.4", "<host> <port> <epoch> <candidate>|*", "Tells another sentinel whether a master is down, and votes."),
+    row("sentinel|master", 3, inspect::master, "2.8.4", "<master>", "Describes one master."),
+    row("sentinel|masters", 2, inspect::masters, "2.8.4", "", "Describes every master."),
+    row("sentinel|monitor", 6, configure::monitor, "2.8.4", "<master> <host> <port> <quorum>", "Starts to watch a master."),
+    row("sentinel|myid", 2, inspect::my_id, "6.2.0", "", "Gives this sentinel's id."),
+    row("sentinel|pending-scripts", 2, inspect::pending_scripts, "2.8.4", "", "Lists the scripts that are running or waiting."),
+    row("sentinel|remove", 3, configure::remove, "2.8.4", "<master>", "Stops watching a master."),
+    row("sentinel|replicas", 3, inspect::replicas, "5.0.0", "<master>", "Describes a master's replicas."),
+    row("sentinel|reset", 3, control::reset, "2.8.4", "<pattern>", "Forgets the replicas and sentinels of the matching masters."),
+    row("sentinel|sentinels", 3, inspect::sentinels, "2.8.4", "<master>", "Describes the other sentinels that watch a master."),
+    row("sentinel|set", -5, configure::set, "2.8.4", "<master> <option> <value> ...", "Changes the settings of one master."),
+    row("sentinel|simulate-failure", -3, control::simulate_failure, "3.2.0", "CRASH-AFTER-ELECTION | CRASH-AFTER-PROMOTION | HELP", "Makes this sentinel exit in the middle of its next failover."),
+    row("sentinel|slaves", 3, inspect::replicas, "2.8.0", "<master>", "The old name of REPLICAS."),
 ];
 
 impl Machine {

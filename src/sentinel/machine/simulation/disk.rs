@@ -48,7 +48,7 @@ impl Disk {
     pub fn execute(&mut self, machine: &mut Machine, now: Millis, words: &[&[u8]]) -> Vec<u8> {
         let subcommand = SUBCOMMANDS
             .iter()
-            .find(|it| it.name.as_bytes() == words[0])
+            .find(|it| it.name.as_bytes() == [b"sentinel|", words[0]].concat())
             .unwrap();
         let mut out = Reply::default();
         if let Err(error) = machine.execute(now, subcommand, &words[1..], self, &mut out) {

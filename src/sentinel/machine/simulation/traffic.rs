@@ -78,7 +78,7 @@ impl World {
             Packet::Data(bytes) => {
                 frames(&bytes).for_each(|frame| machine.received(now, link, &frame))
             }
-            Packet::Open | Packet::Reset => machine.disconnected(now, link),
+            Packet::Open | Packet::Reset => machine.disconnected(now, link, "reset"),
         });
     }
 
