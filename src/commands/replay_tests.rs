@@ -19,12 +19,12 @@ struct Node {
 
 impl Node {
     fn new(expired: Expired) -> Self {
-        let mut config = Config::default();
-        config.notify_keyspace_events = EventClasses::HASH | EventClasses::GENERIC;
-        (
-            config.hash_max_listpack_entries,
-            config.set_max_listpack_entries,
-        ) = (3, 3);
+        let config = Config {
+            notify_keyspace_events: EventClasses::HASH | EventClasses::GENERIC,
+            hash_max_listpack_entries: 3,
+            set_max_listpack_entries: 3,
+            ..Config::default()
+        };
         let slots = Arc::new(SlotMap::even(1));
         let shard = Shard::new(ShardId::new(0), &slots, 1);
         let mut workspace = Workspace::new(slots, Arc::new(config), Arc::new(CoreStats::new(0)));

@@ -308,7 +308,7 @@ impl List {
 
     #[inline]
     pub fn push(&mut self, end: End, element: &[u8], limits: ListLimits) {
-        self.make_room(1, element, limits);
+        self.make_room(element, limits);
         match &mut self.0 {
             Shape::Packed(packed) => packed.insert(edge(packed, end), &[element]),
             Shape::Chunked(chunks) => chunks.push(end, element),
@@ -340,7 +340,7 @@ impl List {
     }
 
     fn splice(&mut self, index: usize, count: usize, element: &[u8], limits: ListLimits) {
-        self.make_room(1 - count, element, limits);
+        self.make_room(element, limits);
         match &mut self.0 {
             Shape::Packed(packed) => packed.splice(packed.position(index), count, &[element]),
             Shape::Chunked(chunks) => chunks.splice(index, count, element),
@@ -357,10 +357,11 @@ impl List {
         removed
     }
 
+    /// As in Redis, a replacement counts as one more element here.
     #[inline]
-    fn make_room(&mut self, added: usize, element: &[u8], limits: ListLimits) {
+    fn make_room(&mut self, element: &[u8], limits: ListLimits) {
         if let Shape::Packed(packed) = &self.0
-            && !limits.allow(packed.len() + added, packed.byte_len() + element.len())
+            && !limits.allow(packed.len() + 1, packed.byte_len() + element.len())
         {
             let mut chunks = Box::<Chunks>::default();
             packed.iter().for_each(|old| chunks.push(End::Tail, old));

@@ -117,6 +117,9 @@ fn the_size_setting_moves_the_change_of_encoding() {
         OBJECT ENCODING a => "quicklist"
         LPOP a 4
         OBJECT ENCODING a => "listpack"
+        RPUSH a 6 7 8
+        LSET a 0 x
+        OBJECT ENCODING a => "quicklist"
         "#,
     );
 }
