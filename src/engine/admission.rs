@@ -88,7 +88,7 @@ impl Command {
 }
 
 /// A run's requests, summed up.
-struct Plan {
+pub(super) struct Plan {
     needs: Needs,
     may_scatter: bool,
 }
@@ -176,7 +176,7 @@ impl Core {
 
     /// Parses a client's next run into the batch, if it has one.
     #[inline]
-    fn read_run(&mut self, which: ClientRef, batch: &mut Batch) -> Option<Plan> {
+    pub(super) fn read_run(&mut self, which: ClientRef, batch: &mut Batch) -> Option<Plan> {
         let is_paused = self.policy.pauses.any();
         if is_paused && self.hold_if_paused(which) {
             return None;
@@ -278,6 +278,7 @@ impl Core {
                         core: self,
                         session,
                         command,
+                        flags: command.spec.flags,
                         words,
                         keys,
                         stage,

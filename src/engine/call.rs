@@ -43,6 +43,12 @@ impl Call<'_> {
         let Some(command) = command else {
             return self.refuse(None, &self.core.shared.commands.unknown(words), out);
         };
+        if let Some(kind) = self.core.busy.refusal() {
+            return self.process_while_busy(kind, command, words, out);
+        }
+        if self.session.transaction.is_open() {
+            return self.process_in_transaction(command, words, out);
+        }
         match self.check(command, words, Stage::Running) {
             Ok(()) => drop(self.execute(command, words, out)),
             Err(error) => self.refuse(Some(command), &error, out),
@@ -51,21 +57,31 @@ impl Call<'_> {
 
     #[inline]
     pub fn check(&self, command: &'static Command, words: &[&[u8]], stage: Stage) -> Outcome {
-        let keys = if stage == Stage::Nested {
-            &[]
-        } else {
+        self.attempt(command, words, stage).check()
+    }
+
+    #[inline]
+    pub fn attempt<'a>(
+        &'a self,
+        command: &'static Command,
+        words: &'a [&'a [u8]],
+        stage: Stage,
+    ) -> Attempt<'a> {
+        let keys = if stage == Stage::Running {
             self.hints
+        } else {
+            &[]
         };
         let (core, session) = (&*self.core, &*self.session);
         Attempt {
             core,
             session,
             command,
+            flags: command.spec.flags,
             words,
             keys,
             stage,
         }
-        .check()
     }
 
     /// Answers a command that did not pass its checks.
@@ -77,7 +93,8 @@ impl Call<'_> {
                 self.core.count_call(command, &Ok(()), false);
             }
         }
-        self.core.reply_error(error, out);
+        let error = self.session.transaction.refused(command, error);
+        self.core.reply_error(&error, out);
     }
 
     /// Runs a command that has passed its checks, and writes its reply, an error included.
@@ -115,10 +132,10 @@ impl Call<'_> {
                     command.has(Flags::SKIP_MONITOR) && command.spec.group == Group::Scripting;
                 if is_script {
                     self.core.feed_monitors(self.session, command, words);
-                    self.session.in_script = true;
+                    self.session.caller.in_script = true;
                 }
                 let outcome = (handler.run)(self, &mut args, out);
-                self.session.in_script &= !is_script;
+                self.session.caller.in_script &= !is_script;
                 self.core.conclude(outcome, db, words, start, out)
             }
         };
@@ -133,7 +150,7 @@ impl Call<'_> {
 
     #[cold]
     fn report(&mut self, command: &Command, words: &[&[u8]], nanos: u64) {
-        if !self.session.in_script {
+        if !self.session.caller.in_script {
             self.core
                 .note_slow(&self.session.card, command, words, nanos);
         }

@@ -158,6 +158,7 @@ impl Session {
         status.db.set(self.caller.db as u64);
         let version = if protocol == Protocol::Resp3 { 3 } else { 2 };
         status.protocol.set(version);
+        self.transaction.publish(&self.card);
     }
 }
 

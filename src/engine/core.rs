@@ -2,6 +2,7 @@
 
 use super::batch::Batch;
 use super::blocking::Retry;
+use super::busy::Busy;
 use super::chores::Chores;
 use super::client::Clients;
 use super::gathered::{Gathered, Job};
@@ -13,6 +14,8 @@ use super::timing::Timing;
 use super::turns::{Home, Turn};
 use super::{ClientRef, Policy, Session, Shared};
 use crate::keyspace::{LogNumber, Millis, Shard, ShardId, Workspace};
+use crate::protocol::Reply;
+use crate::scripting::{Catalog, Vm};
 use crate::stats::counters::CoreStats;
 use std::any::Any;
 use std::collections::VecDeque;
@@ -57,6 +60,7 @@ pub struct Core {
     pub workspace: Workspace,
     pub clients: Clients,
     pub timers: Timers,
+    pub lua: Rc<Vm>,
     /// When this tick began, by the steady clock and by the wall clock.
     pub now: Instant,
     pub clock: Millis,
@@ -65,6 +69,7 @@ pub struct Core {
     pub(super) links: Links,
     pub(super) home: Home,
     pub(super) chores: Chores,
+    pub(super) busy: Busy,
     pub(super) policy_version: u64,
 
     /// Clients with input to parse, and clients that the transport should look at.
@@ -100,6 +105,7 @@ pub struct Core {
     pub(super) spare_batches: Vec<Arc<Batch>>,
     pub(super) spare_scattered: Vec<Scattered>,
     pub(super) spare_gathered: Vec<Gathered>,
+    pub(super) script_reply: Reply,
     pub(super) turn_numbers: Vec<(ShardId, u64)>,
     pub(super) borrowed: Vec<(Box<Shard>, Box<Part>)>,
 }
@@ -125,12 +131,14 @@ impl Core {
             stats,
             clients: Clients::default(),
             timers: Timers::default(),
+            lua: Rc::new(Vm::new(Arc::clone(shared.singleton::<Arc<Catalog>>()))),
             now: Instant::now(),
             clock: 0,
             services: services.into(),
             transport: None,
             links,
             chores: Chores::default(),
+            busy: Busy::default(),
             ready: VecDeque::new(),
             attention: VecDeque::new(),
             held_back: Vec::new(),
@@ -153,6 +161,7 @@ impl Core {
             spare_batches: Vec::new(),
             spare_scattered: Vec::new(),
             spare_gathered: Vec::new(),
+            script_reply: Reply::default(),
             turn_numbers: Vec::new(),
             borrowed: Vec::new(),
         };
@@ -179,19 +188,15 @@ impl Core {
         self.read_clocks();
         self.stats.counters.ticks.add(1);
         let began = self.fine_clock.raw();
-        let port = self.shared.port(self.id);
-        port.doorbell.wake_up();
-        for peer in port.doorbell.answer().iter() {
-            while let Some(message) = self.links.receive(peer) {
-                self.handle(peer, message);
-            }
-        }
-        port.take_inbox().into_iter().for_each(|task| task(self));
+        self.read_mail();
         while let Some(work) = self.timers.pop_due(self.now) {
             work(self);
         }
         // Other cores wait for these turns, so they come before this core's own new work.
         self.advance();
+        if self.shared.slow_scripts.any() {
+            self.refuse_waiting_clients();
+        }
         self.admit();
         self.advance();
         if !self.has_units() && (self.shared.halt.is_asked() || !self.exclusive.is_empty()) {
@@ -204,6 +209,19 @@ impl Core {
         self.ring_peers();
         let nanos = self.fine_clock.delta_as_nanos(began, self.fine_clock.raw());
         self.stats.counters.tick_nanos.add(nanos);
+    }
+
+    /// Handles what other cores and threads have sent.
+    #[inline]
+    pub(super) fn read_mail(&mut self) {
+        let port = self.shared.port(self.id);
+        port.doorbell.wake_up();
+        for peer in port.doorbell.answer().iter() {
+            while let Some(message) = self.links.receive(peer) {
+                self.handle(peer, message);
+            }
+        }
+        port.take_inbox().into_iter().for_each(|task| task(self));
     }
 
     /// Says how long the core may sleep. If it may, its waker ends the sleep from now on.

@@ -8,6 +8,7 @@ use super::timers::Work;
 use super::{Call, Core, Needs, Replies};
 use crate::keyspace::{LogPart, Shard, ShardSet};
 use crate::protocol::Reply;
+use std::mem::take;
 use std::sync::Arc;
 
 /// Work of the server's own that needs shards.
@@ -93,7 +94,7 @@ impl Core {
 
     #[inline]
     pub(super) fn start_gathered(&mut self, mut unit: Gathered, batch: Option<&Arc<Batch>>) {
-        if unit.runs.is_empty() && unit.jobs.is_empty() {
+        if unit.runs.is_empty() && unit.jobs.is_empty() && !unit.needs.exclusive {
             return self.spare_gathered.push(unit);
         }
         if unit.needs.shards.is_empty() {
@@ -111,7 +112,7 @@ impl Core {
                 Ordering::PerShard
             },
         );
-        let mut turns = std::mem::take(&mut self.turn_numbers);
+        let mut turns = take(&mut self.turn_numbers);
         unit.stamp = self
             .shared
             .sequencer
@@ -192,9 +193,21 @@ impl Core {
         Some(())
     }
 
+    /// Answers the runs of waiting units with BUSY. The units go on without them.
+    pub(super) fn refuse_gathered_runs(&mut self) {
+        let (mut started, mut exclusive) = (take(&mut self.gathered), take(&mut self.exclusive));
+        for unit in started.iter_mut().chain(&mut exclusive) {
+            if let Some(batch) = &unit.batch {
+                self.refuse_runs(&mut unit.runs, batch);
+            }
+        }
+        exclusive.append(&mut self.exclusive);
+        (self.gathered, self.exclusive) = (started, exclusive);
+    }
+
     /// Runs what needs no shard, and so no turn.
     #[inline]
-    pub(super) fn run_immediately(&mut self, unit: Gathered, batch: &Batch) {
+    pub(super) fn run_immediately(&mut self, unit: Gathered, batch: &Arc<Batch>) {
         if !unit.runs.is_empty() {
             let time = self.shared.sequencer.time(self.clock);
             self.begin_unit(Stamp {
@@ -216,15 +229,19 @@ impl Core {
     }
 
     #[inline]
-    fn run_runs(&mut self, unit: &Gathered, batch: &Batch) {
+    fn run_runs(&mut self, unit: &Gathered, batch: &Arc<Batch>) {
         // Slots may have moved while an exclusive unit waited, so it locates its keys afresh.
         let hinted = !unit.needs.exclusive;
         let (mut prefetched, mut commands) = (0, 0);
-        for run in unit.runs.iter().map(|&run| &batch.runs[run]) {
+        // A slow script answers the runs behind its own.
+        self.busy.batch = Some(Arc::clone(batch));
+        self.busy.unstarted.extend(&unit.runs);
+        while let Some(run) = self.busy.unstarted.pop_front().map(|run| &batch.runs[run]) {
             self.run_requests(run, batch, hinted, &mut prefetched);
             commands += run.requests.len() as u64;
             self.count_operations(&batch.requests[run.requests.clone()], unit.needs.shards);
         }
+        self.busy.batch = None;
         self.record_samples();
         if !unit.needs.shards.without(self.id).is_empty() {
             self.stats.counters.borrowing_commands.add(commands);
@@ -247,7 +264,13 @@ impl Core {
     }
 
     #[inline]
-    fn run_requests(&mut self, run: &Run, batch: &Batch, hinted: bool, prefetched: &mut usize) {
+    pub(super) fn run_requests(
+        &mut self,
+        run: &Run,
+        batch: &Batch,
+        hinted: bool,
+        prefetched: &mut usize,
+    ) {
         let client = self.clients.running(run.client);
         let mut session = client
             .session

@@ -1,6 +1,7 @@
 //! Refusals: the checks that a command passes before it runs, decided once, on its client's core.
 
 use super::{Command, Core, Session};
+use crate::commands::Flags;
 use crate::keyspace::Located;
 use crate::protocol::Error;
 use std::sync::Arc;
@@ -33,6 +34,9 @@ pub struct Attempt<'a> {
     pub core: &'a Core,
     pub session: &'a Session,
     pub command: &'static Command,
+    /// What a guard must judge it by. They differ from its row's for a script that declares flags,
+    /// and for a command that MULTI queues.
+    pub flags: Flags,
     pub words: &'a [&'a [u8]],
     /// Where its keys are, if routing has located them. Otherwise it is empty.
     pub keys: &'a [Located],
@@ -60,12 +64,35 @@ impl Guards {
         self.0.iter().any(|(other, _)| *other == rank)
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn clear(&mut self, rank: Rank) {
         self.0.retain(|(other, _)| *other != rank);
     }
 }
 
 impl Attempt<'_> {
+    #[inline]
+    pub fn has(&self, flags: Flags) -> bool {
+        self.flags.intersects(flags)
+    }
+
+    /// Asks only some guards, about a command of the right arity. An error names the one that refused.
+    #[inline]
+    pub fn check_ranks(&self, applies: impl Fn(Rank) -> bool) -> Result<(), (Rank, Error)> {
+        let mut guards = self
+            .core
+            .policy
+            .guards
+            .0
+            .iter()
+            .filter(|(rank, _)| applies(*rank));
+        guards.try_for_each(|(rank, guard)| guard(self).map_err(|error| (*rank, error)))
+    }
+
     #[inline]
     pub fn check(&self) -> Result<(), Error> {
         if !self.command.spec.accepts(self.words.len()) {

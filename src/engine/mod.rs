@@ -9,6 +9,7 @@ mod admission;
 mod batch;
 mod berth;
 mod blocking;
+mod busy;
 mod call;
 mod card;
 mod chores;
@@ -23,12 +24,14 @@ mod monitor;
 mod pause;
 mod redaction;
 mod scattered;
+mod scripts;
 mod sequencer;
 mod session;
 mod shared;
 mod table;
 mod timers;
 mod timing;
+mod transaction;
 mod turns;
 
 pub use self::core::{Core, Rest, Service, Transport};
@@ -39,9 +42,11 @@ pub use client::{Client, ClientRef, Ending};
 pub use guard::{Attempt, Rank, Stage};
 pub use mesh::Links;
 pub use pause::{PauseScope, Pauser};
+pub use scripts::{describe_memory as describe_script_memory, rows as scripting_rows};
 pub use session::{Replies, Session};
 pub use shared::{Policy, Shared, random_id};
 pub use table::{Command, CommandTable, ServerHandler, ServerRow};
+pub use transaction::rows as transaction_rows;
 
 /// What a module that declares server commands needs.
 pub mod prelude {

@@ -91,7 +91,7 @@ fn describe(session: &Session, words: &[&[u8]]) -> String {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let peer = &session.card.peer;
     let source = match peer.address.strip_suffix(":0") {
-        _ if session.in_script => "lua".to_owned(),
+        _ if session.caller.in_script => "lua".to_owned(),
         Some(path) if peer.is_unix => format!("unix:{path}"),
         _ => peer.address.clone(),
     };

@@ -5,6 +5,7 @@
 
 use super::client::State;
 use super::{ClientFlags, ClientRef, Core, Needs};
+use crate::commands::Flags;
 use crate::protocol::{Parsed, RequestLimits, RequestParser};
 use std::time::Instant;
 
@@ -115,7 +116,12 @@ impl Core {
             let command = self.shared.commands.find(words)?;
             command.spec.accepts(words.len()).then(|| {
                 let needs = || self.needs_of(session, command, words, Default::default());
-                self.policy.pauses.widest == Some(PauseScope::All) || needs().writes
+                // A script that declares `no-writes` sheds its row's flag.
+                let writes = Flags::WRITE | Flags::MAY_REPLICATE;
+                let is_harmless =
+                    || command.has(writes) && !self.flags_of(command, words).intersects(writes);
+                self.policy.pauses.widest == Some(PauseScope::All)
+                    || (needs().writes && !is_harmless())
             })
         };
         let (mut input, mut words) = (&client.input[..], Vec::new());

@@ -1,5 +1,9 @@
 //! Scattered units: one part goes to each shard, and the replies are stitched back in order.
 
+mod recall;
+
+pub use recall::Recall;
+
 use super::batch::{Batch, Request};
 use super::blocking::Retry;
 use super::call::Execution;
@@ -315,10 +319,10 @@ impl Core {
         slow.clear();
     }
 
-    fn finish_scattered(&mut self, mut unit: Scattered) {
-        let batch = unit.batch.take().expect("a unit under way has its batch");
+    #[inline]
+    fn answer_runs(&mut self, unit: &mut Scattered, batch: &Batch) {
         if !unit.slow.is_empty() {
-            self.note_slow_steps(&mut unit.slow, &batch);
+            self.note_slow_steps(&mut unit.slow, batch);
         }
         let (mut commands, mut crossing) = (0, 0);
         for at in 0..unit.runs.len() {
@@ -333,6 +337,11 @@ impl Core {
         }
         self.stats.counters.scattered_commands.add(commands);
         self.stats.counters.crossing_commands.add(crossing);
+    }
+
+    fn finish_scattered(&mut self, mut unit: Scattered) {
+        let batch = unit.batch.take().expect("a unit under way has its batch");
+        self.answer_runs(&mut unit, &batch);
         unit.needs
             .shards
             .iter()

@@ -1,6 +1,7 @@
 //! What commands know and change about their connection.
 
 use super::card::{GiveUp, Interruptible};
+use super::transaction::Transaction;
 use super::{Card, Command};
 use crate::keyspace::Caller;
 use std::sync::Arc;
@@ -33,7 +34,7 @@ pub struct Session {
     pub replies: Replies,
     /// Its last command waits, and is not to be answered.
     pub(super) owes_no_reply: bool,
-    pub(super) in_script: bool,
+    pub transaction: Transaction,
     pub(super) next: Next,
 }
 
@@ -48,7 +49,7 @@ impl Session {
             last_command: None,
             replies: Replies::On,
             owes_no_reply: false,
-            in_script: false,
+            transaction: Transaction::default(),
             next: Next::Continue,
         }
     }
@@ -56,7 +57,7 @@ impl Session {
     /// Whether its commands mean the same on any core, so that they may be scattered.
     #[inline]
     pub(super) fn is_plain(&self) -> bool {
-        self.replies == Replies::On
+        self.replies == Replies::On && !self.transaction.is_open()
     }
 
     /// Closes the connection after the running command's reply. Nothing after it runs.

@@ -2,6 +2,7 @@
 
 use super::berth::Berth;
 use super::blocking::WideWaits;
+use super::busy::SlowScripts;
 use super::guard::Guards;
 use super::halt::Halt;
 use super::mesh::{Doorbell, Task};
@@ -85,6 +86,7 @@ pub struct Shared {
     pub(super) sequencer: Sequencer,
     pub(super) halt: Halt,
     pub(super) wide_waits: WideWaits,
+    pub(super) slow_scripts: CachePadded<SlowScripts>,
     pub(super) policy: Mutex<Policy>,
     pub(super) policy_version: CachePadded<AtomicU64>,
     pub(super) next_client_id: AtomicU64,
@@ -119,6 +121,7 @@ impl Shared {
             sequencer: Sequencer::new(cores),
             halt: Halt::new(cores),
             wide_waits: WideWaits::new(),
+            slow_scripts: CachePadded::default(),
             policy: Mutex::new(policy),
             policy_version: CachePadded::default(),
             next_client_id: AtomicU64::new(1),

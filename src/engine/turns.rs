@@ -40,6 +40,16 @@ impl Home {
             .insert(place.map_or(0, |before| before + 1), (number, turn));
     }
 
+    /// Takes a unit's part out of the queue, with its turn, which nothing else can use.
+    pub fn withdraw(&mut self, origin: ShardId, unit: u64) -> Option<(u64, Box<Part>)> {
+        let is_wanted = |turn: &Turn| matches!(turn, Turn::Part(part) if part.is_of(origin, unit));
+        let place = self.turns.iter().position(|(_, turn)| is_wanted(turn))?;
+        match self.turns.remove(place)? {
+            (number, Turn::Part(part)) => Some((number, part)),
+            (_, Turn::Loan { .. }) => None,
+        }
+    }
+
     #[inline]
     pub fn take_back(&mut self, shard: Box<Shard>) {
         self.shard = Whereabouts::Here(shard);

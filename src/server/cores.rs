@@ -5,13 +5,12 @@ use super::sockets::{Sockets, Waker};
 use super::startup::StartupError;
 use crate::engine::{CommandTable, Core, Links, Policy, Service, Shared};
 use crate::keyspace::ShardId;
+use crate::scripting::STACK_BYTES;
 use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder, Placement};
 use std::rc::Rc;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-/// Room for Lua and for nested replies, as Redis's main thread has. Untouched pages cost nothing.
-const STACK_BYTES: usize = 16 << 20;
 /// The executor's own rings carry only file I/O. Both of these count as locked memory.
 const EXECUTOR_RING_DEPTH: usize = 64;
 const EXECUTOR_IO_BYTES: usize = 64 * 1024;

@@ -11,6 +11,7 @@ pub type InfoHook = (&'static str, fn(&mut Core, &mut Info));
 
 #[rustfmt::skip]
 pub const INFO: &[InfoHook] = &[
+    ("Memory", crate::engine::describe_script_memory),
     ("Sentinel", crate::sentinel::info),
 ];
 

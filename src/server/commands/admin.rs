@@ -50,6 +50,13 @@ fn shut_down(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     {
         return Err(Error::SYNTAX);
     }
+    if let Some(busy) = call.core.busy_error() {
+        if !flags.contains(ShutdownFlags::NOSAVE) {
+            return Err(busy);
+        }
+        // No unit can end, so this is as abrupt as a crash, which loses no write that was answered.
+        shutdown::exit(call.core.shared);
+    }
     if !aborts {
         call.session.suspend();
         shutdown::request(call.core, flags, Some(Arc::clone(&call.session.card)));

@@ -111,6 +111,7 @@ fn quit(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
 fn reset(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
     (call.session.caller.db, call.session.caller.no_touch) = (0, false);
     call.session.replies = Replies::On;
+    call.session.transaction.discard();
     let switches = ClientFlags::NO_EVICT | ClientFlags::NO_TOUCH | ClientFlags::READONLY;
     call.session.card.set(switches, false);
     call.core.stop_monitoring(&call.session.card);

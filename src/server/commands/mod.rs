@@ -18,6 +18,8 @@ pub fn table(config: &Config) -> CommandTable {
     let families = [
         (Group::Connection, connection::rows()),
         (Group::Connection, client::rows()),
+        (Group::Transactions, crate::engine::transaction_rows()),
+        (Group::Scripting, crate::engine::scripting_rows()),
         (Group::Server, command::rows()),
         (Group::Server, config::rows()),
         (Group::Server, info::rows()),

@@ -1,0 +1,297 @@
+//! EVAL, SCRIPT, FCALL and FUNCTION. The language and its libraries are tested in `src/scripting`.
+
+use crate::support::*;
+
+const BUSY_SCRIPT: &str =
+    "-BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.";
+const BUSY_FUNCTION: &str =
+    "-BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE.";
+
+fn impatient() -> Builder {
+    Server::builder().args("--busy-reply-threshold 50")
+}
+
+/// Enough connections for every core to have some. A busy core may accept no more.
+fn crowd(server: &Server) -> Vec<Client> {
+    let mut crowd: Vec<_> = (0..8).map(|_| server.client()).collect();
+    crowd.iter_mut().for_each(|client| client.check("PING"));
+    crowd
+}
+
+#[test]
+fn a_script_reaches_declared_and_undeclared_keys() {
+    at_1_and_4_threads(|server| {
+        server.client().check(
+            r#"
+            EVAL 'return redis.call("mset", KEYS[1], ARGV[1], KEYS[2], 2)' 2 a b 1 => OK
+            EVAL 'return redis.call("mget", "a", "b", ARGV[1])' 0 c => ["1", "2", nil]
+            EVAL 'redis.call("rename", KEYS[1], "d") return redis.call("dbsize")' 1 a => 2
+            EVAL 'redis.call("select", 1) return redis.call("set", KEYS[1], 5)' 1 b => OK
+            GET b => "2"
+            EVAL 'return redis.call("blpop", KEYS[1], 0)' 1 c => nil
+            EVAL 'redis.call("incr", "b") redis.call("lpush", "b", 1)' 0 => -WRONGTYPE ... script: ..., on @user_script:1.
+            GET b => "3"
+            EVAL 'return redis.pcall("multi")' 0  => -ERR This Redis command is not allowed from script
+            EVAL 'return redis.pcall("nosuch")' 0 => -ERR Unknown Redis command called from script
+            EVAL 'return redis.pcall("get")' 0    => -ERR Wrong number of args calling Redis command from script
+            EVAL 'return 1' 2 a  => -ERR Number of keys can't be greater than number of args
+            EVAL 'return 1' -1   => -ERR Number of keys can't be negative
+            EVAL 'return 1' many => -ERR value is not an integer or out of range
+            MULTI
+            EVAL 'return redis.call("incr", KEYS[1])' 1 b
+            EVAL 'return redis.call("incr", "c")' 0
+            EXEC => [4, 1]
+            "#,
+        );
+    });
+}
+
+#[test]
+fn a_script_runs_the_same_before_and_after_every_core_knows_it() {
+    at_1_and_4_threads(|server| {
+        let script = "return redis.call('incr', KEYS[1]) + #redis.call('time')";
+        let digest = server.client().call(args!["SCRIPT", "LOAD", script]).text();
+        let mut crowd = crowd(server);
+        for (expected, client) in (3..).zip(&mut crowd) {
+            assert_eq!(
+                client.call(args!["EVALSHA", digest, 1, "a"]).int(),
+                expected
+            );
+        }
+        let call = args!["EVALSHA", digest.to_uppercase(), 1, "b"];
+        let replies = crowd[0].pipeline([
+            call.clone(),
+            args!["SCRIPT", "FLUSH"],
+            call.clone(),
+            args!["SCRIPT", "EXISTS", digest],
+            args!["EVAL", script, 1, "b"],
+            call.clone(),
+            args!["SCRIPT", "EXISTS", digest, "other"],
+            args!["SCRIPT", "FLUSH", "ASYNC"],
+        ]);
+        Value::Array(replies).expect("[3, OK, -NOSCRIPT ..., [0], 4, 5, [1, 0], OK]");
+        for client in &mut crowd {
+            client
+                .call(call.clone())
+                .expect("-NOSCRIPT No matching script. Please use EVAL.");
+        }
+    });
+}
+
+#[test]
+fn scripts_are_lua_5_1_and_see_resp2_whatever_the_caller_speaks() {
+    at_1_and_4_threads(|server| {
+        server.client3().check(
+            r#"
+            EVAL 'return {_VERSION, 7 / 2, tostring(6 / 2)}' 0 => ["Lua 5.1", 3, "3"]
+            EVAL 'redis.call("set", "a", 6 / 2) return redis.call("incr", "a")' 0 => 4
+            HSET h f v
+            ZADD z 1.5 m
+            EVAL 'return {redis.call("hgetall", "h"), redis.call("zscore", "z", "m")}' 0 => [["f", "v"], "1.5"]
+            EVAL 'return redis.call("get", "b") == false' 0 => 1
+            EVAL 'redis.setresp(3) return {redis.call("hgetall", "h"), redis.call("zscore", "z", "m"), true}' 0 => [{"f": "v"}, double(1.5), true]
+            EVAL 'return redis.call("hgetall", "h")' 0 => ["f", "v"]
+            "#,
+        );
+    });
+}
+
+#[test]
+fn a_blocked_client_does_not_run_in_the_middle_of_a_script() {
+    at_1_and_4_threads(|server| {
+        let (mut blocked, mut client) = (server.client(), server.client());
+        let declared = "redis.call('rpush', KEYS[1], 'first') redis.call('lpush', KEYS[1], 'last') \
+                        return redis.call('llen', KEYS[1])";
+        for script in [declared, declared, &declared.replace("KEYS[1]", "'a'")] {
+            blocked.send("BLPOP a 0");
+            client.wait_for_info("blocked_clients", 1);
+            client.call(args!["EVAL", script, 1, "a"]).expect("2");
+            blocked.expect(r#"["a", "last"]"#);
+            client.check("DEL a => 1");
+        }
+    });
+}
+
+#[test]
+fn flags_and_read_only_forms_refuse_writes() {
+    at_1_and_4_threads(|server| {
+        server.client().check(
+            r##"
+            EVAL_RO 'return redis.pcall("set", "a", 1)' 0 => -ERR Write commands are not allowed from read-only scripts.
+            EVAL "#!lua flags=no-writes\nreturn redis.pcall('del', 'a')" 0 => -ERR Write commands are not allowed...
+            EVAL_RO "#!lua\nreturn 1" 0 => -ERR Can not execute a script with write flag using *_ro command.
+            EVAL_RO "#!lua flags=no-writes,allow-stale\nreturn redis.call('exists', 'a')" 0 => 0
+            EVAL "#!lua flags=fast\nreturn 1" 0 => -ERR Unexpected flag in script shebang: fast
+            EVAL "#!python\nreturn 1" 0 => -ERR Unexpected engine in script shebang: #!python
+            EVAL "#!lua\n\nerror('here')" 0 => -ERR user_script:3: here script: ...
+            "##,
+        );
+    });
+}
+
+#[test]
+fn libraries_load_list_replace_and_go_on_every_core() {
+    at_1_and_4_threads(|server| {
+        let mut crowd = crowd(server);
+        crowd[0].check(
+            r##"
+            FUNCTION LOAD "#!lua name=lib\nredis.register_function('f', function() return 1 end)" => "lib"
+            FUNCTION LOAD "#!lua name=lib\nredis.register_function('g', function() return 2 end)" => -ERR Library 'lib' already exists
+            FUNCTION LOAD "#!lua name=two\nredis.register_function('f', function() return 2 end)" => -ERR Function f already exists
+            FUNCTION LOAD REPLACE "#!lua name=lib\nredis.call('ping')" => -ERR Error registering functions: ... nonexistent global variable 'call'
+            FUNCTION LOAD REPLACE "#!lua name=lib\nreturn" => -ERR No functions registered
+            FUNCTION LOAD 'return' => -ERR Missing library metadata
+            FCALL_RO f 0 => -ERR Can not execute a script with write flag using *_ro command.
+            FCALL f x => -ERR Bad number of keys provided
+            "##,
+        );
+        crowd
+            .iter_mut()
+            .for_each(|client| client.check("FCALL f 0 => 1"));
+        crowd[1].check(
+            r##"
+            FUNCTION LOAD REPLACE "#!lua name=lib\nredis.register_function{function_name = 'f', description = 'reads', flags = {'no-writes'}, callback = function(keys, args) return redis.call('mget', keys[1], args[1]) end}"
+            FUNCTION LIST LIBRARYNAME L* => [["library_name", "lib", "engine", "LUA", "functions", [["name", "f", "description", "reads", "flags", [no-writes]]]]]
+            FUNCTION LIST WITHCODE => [[..., "library_code", "#!lua name=lib..."]]
+            FUNCTION LIST LIBRARYNAME other => []
+            FUNCTION STATS => ["running_script", nil, "engines", ["LUA", ["libraries_count", 1, "functions_count", 1]]]
+            MSET a 1 b 2
+            FLUSHDB
+            SET b 2
+            SCRIPT FLUSH
+            "##,
+        );
+        crowd
+            .iter_mut()
+            .for_each(|client| client.check(r#"FCALL_RO f 1 a b => [nil, "2"]"#));
+        crowd[2]
+            .check("FUNCTION DELETE lib => OK \n FUNCTION DELETE lib => -ERR Library not found");
+        crowd
+            .iter_mut()
+            .for_each(|client| client.check("FCALL f 0 => -ERR Function not found"));
+    });
+}
+
+#[test]
+fn a_hostile_script_gets_an_error_and_the_server_lives() {
+    impatient().at_1_and_4_threads(|server| {
+        server.client().check(
+            r##"
+            EVAL 'return io.open("x", "w")' 0 => -ERR ... nonexistent global variable 'io' ...
+            EVAL 'return os.exit()' 0 => -ERR ... nonexistent global variable 'os' ...
+            EVAL 'leak = 1' 0 => -ERR ... Attempt to modify a readonly table ...
+            EVAL 'rawset(redis, "call", type)' 0 => -ERR Attempt to modify a readonly table ...
+            EVAL 'return loadstring(string.dump(function() end))()' 0 => -ERR ... attempt to call a nil value ...
+            EVAL "\x1bLuaQ" 0 => -ERR Error compiling script ...
+            EVAL 'local function f() return (("a"):gsub(".", f)) end f()' 0 => -ERR C stack overflow ...
+            EVAL 'return cjson.decode(("["):rep(1e5))' 0 => -ERR ... too many nested data structures ...
+            EVAL 'return unpack({}, 1, 1e7)' 0 => -ERR ... too many results to unpack ...
+            FUNCTION LOAD "#!lua name=endless\nwhile true do end" => -ERR ... FUNCTION LOAD timeout
+            EVAL 'return redis.call("incr", "a")' 0 => 1
+            "##,
+        );
+    });
+}
+
+#[test]
+fn every_client_hears_busy_until_the_script_is_killed() {
+    let spin = "while true do pcall(function() while true do end end) end";
+    let undeclared = format!("redis.call('get', 'b') {spin}");
+    impatient().at_1_and_4_threads(|server| {
+        let mut crowd = crowd(server);
+        let mut runner = server.client();
+        runner.check("SCRIPT KILL => -NOTBUSY No scripts in execution right now.");
+        for (script, key) in [(spin, "a"), (spin, "a"), (spin, "b"), (&undeclared, "c")] {
+            runner.send_all([args!["EVAL", script, 1, key], args!["ECHO", "next"]]);
+            crowd[0].wait_for("PING", BUSY_SCRIPT);
+            for client in &mut crowd {
+                client.check(&format!(
+                    "SET a 1 => {BUSY_SCRIPT} \n MSET b 1 c 1 d 1 => {BUSY_SCRIPT}
+                     FUNCTION KILL => {BUSY_SCRIPT} \n SHUTDOWN => {BUSY_SCRIPT}"
+                ));
+            }
+            crowd[1].check(
+                "MULTI   => OK
+                 INCR a  => -BUSY ...
+                 EXEC    => -EXECABORT Transaction discarded because of: BUSY ...
+                 SCRIPT KILL => OK",
+            );
+            runner.expect("-ERR Script killed by user with SCRIPT KILL...");
+            runner.expect(r#""next""#);
+            crowd
+                .iter_mut()
+                .for_each(|client| client.check("EXISTS a b c d => 0"));
+        }
+    });
+}
+
+#[test]
+fn a_command_that_was_already_waiting_hears_busy_and_changes_nothing() {
+    let patient = Server::builder().args("--busy-reply-threshold 1000");
+    patient.at_1_and_4_threads(|server| {
+        let mut crowd = crowd(server);
+        let mut runner = server.client();
+        runner.send(args![
+            "EVAL",
+            "redis.log(redis.LOG_WARNING, 'spinning') while _G do end",
+            0
+        ]);
+        server.wait_for_log("spinning");
+        let commands = [
+            "INCR a",
+            "MSET a 1 b 1 c 1 d 1",
+            "RENAME b c",
+            "BLPOP c d 0",
+        ];
+        for (client, command) in crowd.iter_mut().zip(commands.iter().cycle()) {
+            client.send(*command);
+        }
+        crowd
+            .iter_mut()
+            .for_each(|client| client.expect(BUSY_SCRIPT));
+        crowd[0].check("SCRIPT KILL => OK");
+        runner.expect("-ERR Script killed ...");
+        crowd
+            .iter_mut()
+            .for_each(|client| client.check("DBSIZE => 0"));
+    });
+}
+
+#[test]
+fn a_function_shows_in_its_stats_and_is_killed_by_its_own_command() {
+    impatient().at_1_and_4_threads(|server| {
+        let mut crowd = crowd(server);
+        let mut runner = server.client();
+        let library = "#!lua name=lib\nredis.register_function('f', function() while 1 do end end)";
+        runner.call(args!["FUNCTION", "LOAD", library]);
+        runner.send("FCALL f 0 x");
+        crowd[0].wait_for("GET a", BUSY_FUNCTION);
+        for client in &mut crowd {
+            client.check(&format!("SCRIPT KILL => {BUSY_FUNCTION}"));
+            client.call("FUNCTION STATS").expect(
+                r#"["running_script", ["name", "f", "command", ["FCALL", "f", "0", "x"], ..."#,
+            );
+        }
+        crowd[1].check("FUNCTION KILL => OK");
+        runner.expect("-ERR Script killed by user ...");
+    });
+}
+
+#[test]
+fn a_script_that_wrote_ends_only_with_the_server() {
+    impatient().at_1_and_4_threads(|server| {
+        let mut crowd = crowd(server);
+        let mut runner = server.client();
+        runner.send(args![
+            "EVAL",
+            "redis.call('set', 'a', 1) while true do end",
+            0
+        ]);
+        crowd[0].wait_for("PING", BUSY_SCRIPT);
+        crowd
+            .iter_mut()
+            .for_each(|client| client.check("SCRIPT KILL => -UNKILLABLE ..."));
+        crowd[1].send("SHUTDOWN NOSAVE");
+        assert!(server.wait_for_exit().success());
+    });
+}

@@ -1,0 +1,225 @@
+//! MULTI, EXEC, DISCARD, WATCH and UNWATCH.
+
+use crate::support::*;
+
+#[test]
+fn a_transaction_runs_whole_and_never_rolls_back() {
+    at_1_and_4_threads(|server| {
+        server.client().check(
+            r#"
+            MULTI          => OK
+            SET a 1        => QUEUED
+            MULTI          => -ERR MULTI calls can not be nested
+            WATCH a        => -ERR WATCH inside MULTI is not allowed
+            LPUSH a x      => QUEUED
+            INCR b         => QUEUED
+            BLPOP c 0      => QUEUED
+            UNWATCH        => QUEUED
+            MGET a b       => QUEUED
+            EXEC           => [OK, -WRONGTYPE ..., 1, nil-array, OK, ["1", "1"]]
+            EXEC           => -ERR EXEC without MULTI
+            DISCARD        => -ERR DISCARD without MULTI
+            MULTI
+            EXEC           => []
+            "#,
+        );
+    });
+}
+
+#[test]
+fn a_refused_command_or_a_discard_drops_the_whole_transaction() {
+    at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        for refused in ["NOSUCH", "GET"] {
+            client.check("MULTI \n SET a 1 => QUEUED");
+            assert!(client.call(refused).is_error());
+            client.check(
+                "SET b 1 => QUEUED
+                 EXEC    => -EXECABORT Transaction discarded because of previous errors.",
+            );
+        }
+        client.check(
+            "MULTI
+             SET a 1    => QUEUED
+             EXEC now   => -EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command
+             MULTI
+             SET a 1    => QUEUED
+             DISCARD    => OK
+             MULTI
+             SET a 1    => QUEUED
+             RESET      => RESET
+             EXISTS a b => 0",
+        );
+    });
+}
+
+#[test]
+fn a_connection_command_takes_effect_at_exec_and_stays() {
+    at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.check("MULTI \n SELECT 2 \n DISCARD \n SET a 0");
+        let pipeline = [
+            "MULTI", "SELECT 1", "SET a 1", "EXEC", "GET a", "SELECT 0", "GET a",
+        ];
+        Value::Array(client.pipeline(pipeline)).expect(r#"[..., [OK, OK], "1", OK, "0"]"#);
+    });
+}
+
+#[test]
+fn a_blocked_client_is_served_after_the_transaction() {
+    at_1_and_4_threads(|server| {
+        let (mut blocked, mut client) = (server.client(), server.client());
+        blocked.send("BLPOP a 0");
+        client.wait_for_info("blocked_clients", 1);
+        client.check(
+            "MULTI
+             RPUSH a first
+             DEL a
+             RPUSH a second
+             LLEN a
+             EXEC => [1, 1, 1, 1]",
+        );
+        blocked.expect(r#"["a", "second"]"#);
+    });
+}
+
+#[test]
+fn only_a_change_to_a_watched_key_trips_the_watch() {
+    const TRIPPED: &str = "nil-array";
+    const RAN: &str = "[PONG]";
+    let cases = [
+        ("SET a 1", "SET a 1", TRIPPED),
+        ("SET a 1", "DEL a", TRIPPED),
+        ("SET a 1", "EXPIRE a 100", TRIPPED),
+        ("SET a 1", "RENAME a c", TRIPPED),
+        ("SET a 1", "MOVE a 1", TRIPPED),
+        ("SET a 1", "FLUSHDB", TRIPPED),
+        ("SET a 1", "FLUSHALL ASYNC", TRIPPED),
+        ("SET a 1", "SWAPDB 0 1", TRIPPED),
+        ("SET c 1", "RENAME c b", TRIPPED),
+        ("SET c 1", "RPUSH b 1", TRIPPED),
+        ("RPUSH b 1", "LPOP b", TRIPPED),
+        ("SET c 1", "SET b 1 \n DEL b", TRIPPED),
+        ("SELECT 1 \n SET b 1", "SWAPDB 1 0", TRIPPED),
+        ("SET a 1", "SET a 2 NX \n GET a \n DEL b \n SET c 1", RAN),
+        (
+            "SET a 1",
+            "SELECT 1 \n SET a 1 \n FLUSHDB \n SWAPDB 1 2",
+            RAN,
+        ),
+        ("SET a 1", "SWAPDB 0 0", RAN),
+        ("SET c 1", "SWAPDB 0 1 \n FLUSHALL", RAN),
+    ];
+    at_1_and_4_threads(|server| {
+        let (mut watcher, mut other) = (server.client(), server.client());
+        for (before, change, outcome) in cases {
+            other.check(&format!("SELECT 0 \n FLUSHALL \n {before}"));
+            watcher.check("WATCH a b a");
+            other.check(change);
+            watcher.check("MULTI \n PING");
+            let got = watcher.call("EXEC");
+            assert!(got.matches(outcome), "{got} after {change}");
+        }
+    });
+}
+
+#[test]
+fn expiry_trips_a_watch_unless_it_came_first() {
+    at_1_and_4_threads(|server| {
+        let (mut watcher, mut other) = (server.client(), server.client());
+        watcher.check("SET a 1 PX 300 \n WATCH a \n EXISTS a => 1");
+        other.wait_for("DBSIZE", "0");
+        watcher.check("MULTI \n EXEC => nil-array");
+        watcher.check("SET a 1 PXAT 1 \n WATCH a \n GET a => nil \n MULTI \n EXEC => []");
+    });
+}
+
+#[test]
+fn exec_discard_unwatch_and_reset_each_end_the_watch() {
+    at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        for end in ["MULTI \n EXEC", "MULTI \n DISCARD", "UNWATCH", "RESET"] {
+            client.check(&format!(
+                "WATCH a b \n SET a 1 \n {end} \n WATCH c \n SET b 1 \n MULTI \n EXEC => []"
+            ));
+        }
+    });
+}
+
+#[test]
+fn a_pipelined_watch_sees_what_follows_it_and_not_what_precedes_it() {
+    at_1_and_4_threads(|server| {
+        let commands = "SET a 1,WATCH a,MULTI,INCR b,EXEC,WATCH a,SET a 2,MULTI,INCR b,EXEC,GET b";
+        let replies = server.client().pipeline(commands.split(','));
+        Value::Array(replies).expect(r#"[..., [1], ..., nil-array, "1"]"#);
+    });
+}
+
+#[test]
+fn concurrent_transfers_never_show_a_wrong_total() {
+    const ACCOUNTS: [&str; 4] = ["a", "b", "c", "d"];
+    const TRANSFERS: usize = 150;
+    const DECLARED: &str = "local amount = math.min(redis.call('get', KEYS[1]), 7)
+        redis.call('set', KEYS[1], redis.call('get', KEYS[1]) - amount)
+        redis.call('set', KEYS[2], redis.call('get', KEYS[2]) + amount)";
+
+    fn by_exec(client: &mut Client, from: &str, to: &str) {
+        loop {
+            client.call(args!["WATCH", from, to]);
+            let [have, other] = [from, to].map(|key| client.call(args!["GET", key]).int());
+            let amount = have.min(7);
+            let replies = client.pipeline([
+                args!["MULTI"],
+                args!["SET", from, have - amount],
+                args!["SET", to, other + amount],
+                args!["EXEC"],
+            ]);
+            if !replies[3].is_nil() {
+                return replies[3].expect("[OK, OK]");
+            }
+        }
+    }
+    fn by_declared_keys(client: &mut Client, from: &str, to: &str) {
+        client
+            .call(args!["EVAL", DECLARED, 2, from, to])
+            .expect("nil");
+    }
+    fn by_undeclared_keys(client: &mut Client, from: &str, to: &str) {
+        let script = DECLARED.replace("KEYS", "ARGV");
+        client
+            .call(args!["EVAL", script, 0, from, to])
+            .expect("nil");
+    }
+
+    at_1_and_4_threads(|server| {
+        let mut reader = server.client();
+        reader.check("MSET a 100 b 100 c 100 d 100");
+        let mut check_total = || {
+            let balances = reader.call("MGET a b c d");
+            let total: i64 = balances.items().iter().map(Value::int).sum();
+            assert_eq!(total, 400, "{balances}");
+        };
+        let ways = [by_exec, by_declared_keys, by_undeclared_keys].repeat(2);
+        let spawn = |(seed, transfer): (u64, fn(&mut Client, &str, &str))| {
+            let (mut client, mut rng) = (server.client(), fastrand::Rng::with_seed(seed));
+            std::thread::spawn(move || {
+                for _ in 0..TRANSFERS {
+                    let from = rng.usize(..4);
+                    transfer(
+                        &mut client,
+                        ACCOUNTS[from],
+                        ACCOUNTS[(from + rng.usize(1..4)) % 4],
+                    );
+                }
+            })
+        };
+        let writers: Vec<_> = (0..).zip(ways).map(spawn).collect();
+        while !writers.iter().all(|writer| writer.is_finished()) {
+            check_total();
+        }
+        writers
+            .into_iter()
+            .for_each(|writer| writer.join().unwrap());
+        check_total();
+    });
+}
