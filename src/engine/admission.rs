@@ -177,6 +177,9 @@ impl Core {
     /// Parses a client's next run into the batch, if it has one.
     #[inline]
     pub(super) fn read_run(&mut self, which: ClientRef, batch: &mut Batch) -> Option<Plan> {
+        if self.postpones(which) {
+            return None;
+        }
         let is_paused = self.policy.pauses.any();
         if is_paused && self.hold_if_paused(which) {
             return None;
@@ -188,7 +191,7 @@ impl Core {
             return None;
         }
         let (table, slots) = (self.shared.commands, &*self.policy.slots);
-        let limits = RequestLimits {
+        let mut limits = RequestLimits {
             max_bulk_bytes: self.policy.config.proto_max_bulk_len,
             authenticated: true,
         };
@@ -197,6 +200,11 @@ impl Core {
             return None;
         }
         session.card.status.active_at.set(self.clock);
+        // What a replayer has been given is one run, and was accepted once already.
+        let replays = session.caller.replays;
+        if replays {
+            limits = RequestLimits::NONE;
+        }
         let first = batch.requests.len();
         let outcome = batch.parse(
             &mut client.input,
@@ -219,7 +227,7 @@ impl Core {
                     shards: shards.unwrap_or_default(),
                 });
                 let ends_run = command.is_some_and(Command::ends_run);
-                if ends_run || requests.len() - first == max_requests {
+                if (ends_run || requests.len() - first == max_requests) && !replays {
                     Taken::AsLast
                 } else {
                     Taken::AndMore

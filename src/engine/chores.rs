@@ -1,6 +1,6 @@
 //! What a core does between units: active expiry, lazy freeing, and tidying up after clients.
 
-use super::{Core, Needs};
+use super::{Core, Needs, Rank};
 use crate::keyspace::{Caller, Expired, Sweep};
 use bytes::BytesMut;
 use std::time::{Duration, Instant};
@@ -52,7 +52,9 @@ impl Core {
         self.chores.sweeping = true;
         self.submit(Needs::writing(self.id), move |core| {
             core.chores.sweeping = false;
-            if core.workspace.expired != Expired::Delete || !core.policy.sweeps {
+            // A log that is being loaded may yet give a key more time.
+            let is_loading = core.policy.guards.has(Rank::Loading);
+            if core.workspace.expired != Expired::Delete || !core.policy.sweeps || is_loading {
                 return;
             }
             let began = Instant::now();

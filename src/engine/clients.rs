@@ -134,14 +134,6 @@ impl Core {
         }
     }
 
-    /// Lets out the replies that depend on no log number past this one, and holds back the rest.
-    pub fn set_safe_log_number(&mut self, number: LogNumber) {
-        self.safe_log_number = number;
-        while let Some(client) = self.held_back.pop() {
-            self.attend(client);
-        }
-    }
-
     /// Ends a client's run, whose replies are in its output.
     #[inline]
     pub(super) fn end_run(&mut self, which: ClientRef, horizon: LogNumber) {

@@ -6,9 +6,11 @@ use super::busy::Busy;
 use super::chores::Chores;
 use super::client::Clients;
 use super::gathered::{Gathered, Job};
+use super::log_feed::LogFeed;
 use super::mesh::{Links, Message};
 use super::scattered::{Part, Scattered};
 use super::sequencer::Stamp;
+use super::tasks::Tasks;
 use super::timers::{TimerId, Timers};
 use super::timing::Timing;
 use super::turns::{Home, Turn};
@@ -78,9 +80,11 @@ pub struct Core {
     /// Clients whose replies wait for the log to be safe.
     pub(super) held_back: Vec<ClientRef>,
     pub(super) safe_log_number: LogNumber,
+    pub(super) log_feed: LogFeed,
+    pub(super) tasks: Tasks,
     /// Clients whose next request a pause holds, and the timers of pauses started here.
     pub(super) paused: Vec<ClientRef>,
-    pub(super) pause_timers: [Option<TimerId>; 3],
+    pub(super) pause_timers: [Option<TimerId>; 4],
 
     /// Work that has no turns yet.
     pub(super) jobs: Vec<Job>,
@@ -143,8 +147,10 @@ impl Core {
             attention: VecDeque::new(),
             held_back: Vec::new(),
             safe_log_number: LogNumber::MAX,
+            log_feed: LogFeed::default(),
+            tasks: Tasks::default(),
             paused: Vec::new(),
-            pause_timers: [None; 3],
+            pause_timers: [None; 4],
             jobs: Vec::new(),
             retries: Vec::new(),
             exclusive: VecDeque::new(),
@@ -205,7 +211,9 @@ impl Core {
             self.advance();
         }
         self.reclaim();
+        self.collect_log();
         self.each_service(|service, core| service.ticked(core));
+        self.run_tasks();
         self.ring_peers();
         let nanos = self.fine_clock.delta_as_nanos(began, self.fine_clock.raw());
         self.stats.counters.tick_nanos.add(nanos);
@@ -250,6 +258,7 @@ impl Core {
         retry
             .into_iter()
             .chain(self.timers.next())
+            .chain(self.next_executor_turn())
             .min()
             .map_or(Rest::None, Rest::Until)
     }
@@ -336,6 +345,11 @@ impl Core {
         Rc::clone(&self.services)
             .iter()
             .for_each(|service| visit(&**service, self));
+    }
+
+    /// Whether the running unit may change the policy.
+    pub fn is_exclusive(&self) -> bool {
+        self.is_exclusive
     }
 
     /// Changes the policy on every core. Only an exclusive unit may. A change to `logging` takes

@@ -98,6 +98,9 @@ impl Attempt<'_> {
         if !self.command.spec.accepts(self.words.len()) {
             return Err(Error::wrong_arity(self.command.spec.name));
         }
+        if self.session.caller.replays {
+            return Ok(());
+        }
         self.core
             .policy
             .guards

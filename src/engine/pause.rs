@@ -15,6 +15,8 @@ pub enum Pauser {
     Client,
     Shutdown,
     Failover,
+    /// A snapshot whose disk has fallen behind the writers.
+    Snapshot,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,7 +29,7 @@ pub enum PauseScope {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Pauses {
     /// By pauser. No deadline means until `unpause`.
-    each: [Option<(PauseScope, Option<Instant>)>; 3],
+    each: [Option<(PauseScope, Option<Instant>)>; 4],
     widest: Option<PauseScope>,
 }
 

@@ -42,6 +42,10 @@ impl Sequencer {
         }
     }
 
+    pub fn last_log_number(&self) -> LogNumber {
+        *self.last_log_number.lock()
+    }
+
     /// The time of units, which follows the clock but never goes back.
     #[inline]
     pub fn time(&self, clock: Millis) -> Millis {

@@ -5,6 +5,7 @@ use super::blocking::WideWaits;
 use super::busy::SlowScripts;
 use super::guard::Guards;
 use super::halt::Halt;
+use super::log_feed::ByReader;
 use super::mesh::{Doorbell, Task};
 use super::monitor::Monitor;
 use super::pause::Pauses;
@@ -34,8 +35,9 @@ pub struct Policy {
     /// DEBUG can turn off active expiry, and all chores.
     pub sweeps: bool,
     pub does_chores: bool,
-    /// Units that may write get log numbers.
+    /// Units that may write get log numbers, because the log has a reader.
     pub logging: bool,
+    pub(super) log_readers: ByReader<bool>,
     /// Somebody else decides when keys go, so expired ones are only hidden.
     pub hides_expired: bool,
 }
@@ -51,6 +53,7 @@ impl Policy {
             sweeps: true,
             does_chores: true,
             logging: false,
+            log_readers: Default::default(),
             hides_expired: false,
         }
     }

@@ -90,6 +90,8 @@ impl Core {
     pub(super) fn run_turn(&mut self) -> Option<()> {
         let number = self.home.turns.front()?.0;
         self.own_shard().filter(|shard| shard.next_turn == number)?;
+        // A shard that is lent again and again may never be here at the end of a tick.
+        self.collect_log();
         let mut shard = self.home.take_shard()?;
         shard.next_turn += 1;
         match self.home.turns.pop_front()?.1 {

@@ -37,6 +37,10 @@ pub struct Database {
     /// One for each of those slots, or none until the first key arrives.
     pub(super) tables: Vec<SlotTable>,
     pub(super) group_sizes: Vec<usize>,
+    /// The snapshot mark of the entries that no snapshot is owed.
+    pub(super) mark: bool,
+    /// Its index when the running snapshot began, until that has walked it.
+    pub(super) owed_as: Option<usize>,
     len: usize,
     expiring: usize,
     expiry_sum: u128,
@@ -80,7 +84,8 @@ impl Database {
     }
 
     #[inline]
-    pub(super) fn insert(&mut self, at: &Located, entry: Entry) {
+    pub(super) fn insert(&mut self, at: &Located, mut entry: Entry) {
+        entry.set_snapshot_mark(self.mark);
         if self.tables.is_empty() {
             self.tables.resize_with(self.slots.len(), Table::default);
             self.group_sizes = vec![0; self.slots.len().div_ceil(GROUP_SLOTS)];

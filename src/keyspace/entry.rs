@@ -326,10 +326,12 @@ impl Entry {
         self.set_meta(self.header().meta % (1 << ACCESS_SHIFT) | access << ACCESS_SHIFT);
     }
 
+    #[inline]
     pub(super) fn snapshot_mark(&self) -> bool {
         self.header().meta & SNAPSHOT_MARK != 0
     }
 
+    #[inline]
     pub(super) fn set_snapshot_mark(&mut self, mark: bool) {
         self.set_meta(self.header().meta & !SNAPSHOT_MARK | (u32::from(mark) * SNAPSHOT_MARK));
     }

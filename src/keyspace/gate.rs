@@ -35,7 +35,11 @@ impl Freeing {
 impl Db<'_> {
     /// Called while an entry still has its old contents.
     #[inline]
-    pub(super) fn before_change(&mut self, _found: Found) {}
+    pub(super) fn before_change(&mut self, found: Found) {
+        if self.shard(found.at.shard).has_snapshot() {
+            self.write_if_owed(found);
+        }
+    }
 
     /// Called while a shard's part of a database, about to be flushed or swapped, is still whole.
     fn before_database_change(&mut self, shard: ShardId) {
@@ -89,6 +93,9 @@ impl Db<'_> {
 
     #[inline]
     pub(super) fn discard(&mut self, found: Found, key: &[u8], freeing: Freeing) {
+        if self.shard(found.at.shard).has_snapshot() && self.leave_to_snapshot(found, key) {
+            return;
+        }
         let entry = self.remove(found, key);
         self.free(found.at.shard, entry, freeing);
     }
@@ -235,17 +242,22 @@ impl Db<'_> {
     /// Empties the database. The unit must hold every shard.
     pub fn flush(&mut self, freeing: Freeing) {
         for shard in self.slots.all().iter() {
-            self.before_database_change(shard);
-            let empty = Database::new(self.slots.range(shard));
-            let old = std::mem::replace(self.database_mut(shard), empty);
-            self.trip_all_watches(shard);
-            let keys = old.len();
-            self.stats.changes.add(keys as u64);
-            if freeing == Freeing::Lazily && keys > 0 {
-                self.shard_mut(shard)
-                    .reclaimer
-                    .push(old.into_remains(), keys);
-            }
+            self.replace_database(shard, Database::new(self.slots.range(shard)), freeing);
+        }
+    }
+
+    pub(super) fn replace_database(&mut self, shard: ShardId, new: Database, freeing: Freeing) {
+        self.before_database_change(shard);
+        let old = std::mem::replace(self.database_mut(shard), new);
+        self.trip_all_watches(shard);
+        let keys = old.len();
+        self.stats.changes.add(keys as u64);
+        let shard = self.shard_mut(shard);
+        if let Some(old) = shard
+            .retire(old)
+            .filter(|_| freeing == Freeing::Lazily && keys > 0)
+        {
+            shard.reclaimer.push(old.into_remains(), keys);
         }
     }
 

@@ -10,6 +10,10 @@
 //!
 //! Effects that share a number and a place are atomic: one command, script or transaction.
 
+mod merger;
+
+pub use merger::{MergePosition, Merger};
+
 use crate::protocol::encode_command;
 
 /// A unit's place in the one order of writes. The first is 1.
@@ -21,6 +25,75 @@ pub struct LogPart {
     pub number: LogNumber,
     /// How many shards record this number.
     pub parts: u32,
+}
+
+/// A part as a log holds it.
+#[derive(Clone, Copy, Debug)]
+pub struct RecordedPart<'a> {
+    pub header: LogPart,
+    effects: &'a [u8],
+}
+
+impl<'a> RecordedPart<'a> {
+    const HEADER_BYTES: usize = 20;
+
+    /// The part that starts `bytes`, if all of it is there.
+    #[inline]
+    pub fn first_of(bytes: &'a [u8]) -> Option<Self> {
+        let (number, rest) = bytes.split_first_chunk()?;
+        let (parts, rest) = rest.split_first_chunk()?;
+        let (number, parts) = (u64::from_le_bytes(*number), u32::from_le_bytes(*parts));
+        Some(Self {
+            header: LogPart { number, parts },
+            effects: split_counted(rest)?.0,
+        })
+    }
+
+    /// The whole parts that `bytes` starts with.
+    #[inline]
+    pub fn all_of(mut bytes: &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let part = Self::first_of(bytes)?;
+            bytes = &bytes[part.len()..];
+            Some(part)
+        })
+    }
+
+    /// Its bytes in the log.
+    #[inline]
+    pub fn len(&self) -> usize {
+        Self::HEADER_BYTES + self.effects.len()
+    }
+
+    #[inline]
+    pub fn has_effects(&self) -> bool {
+        !self.effects.is_empty()
+    }
+
+    fn effects(&self) -> impl Iterator<Item = Effect<'a>> + use<'a> {
+        let mut bytes = self.effects;
+        std::iter::from_fn(move || {
+            let (place, rest) = bytes.split_first_chunk()?;
+            let (db, rest) = rest.split_first_chunk()?;
+            let (place, db) = (u32::from_le_bytes(*place), u32::from_le_bytes(*db) as usize);
+            let command;
+            (command, bytes) = split_counted(rest)?;
+            Some(Effect { place, db, command })
+        })
+    }
+}
+
+struct Effect<'a> {
+    place: u32,
+    db: usize,
+    command: &'a [u8],
+}
+
+/// Splits off bytes that follow their count.
+#[inline]
+fn split_counted(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (len, rest) = bytes.split_first_chunk()?;
+    rest.split_at_checked(usize::try_from(u64::from_le_bytes(*len)).ok()?)
 }
 
 #[derive(Default)]
@@ -40,7 +113,7 @@ impl Log {
         !self.bytes.is_empty()
     }
 
-    /// The parts that nobody has taken yet. Whoever turns the log on must empty this.
+    /// The parts that the shard's own core has not collected yet.
     pub fn unread(&mut self) -> &mut Vec<u8> {
         &mut self.bytes
     }

@@ -34,7 +34,7 @@ impl Workspace {
 }
 
 #[inline(always)]
-fn prefetch(address: *const u8) {
+pub(super) fn prefetch(address: *const u8) {
     // SAFETY: a prefetch is only a hint. It reads nothing, and no address makes it fault.
     unsafe {
         #[cfg(target_arch = "x86_64")]

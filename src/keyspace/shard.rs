@@ -4,6 +4,7 @@ use super::database::Database;
 use super::expiry::SweepCursor;
 use super::log::Log;
 use super::reclaimer::Reclaimer;
+use super::snapshot::Snapshot;
 use super::waiters::Waiters;
 use super::watches::Watches;
 use super::{Millis, ShardId, SlotMap};
@@ -20,6 +21,7 @@ pub struct Shard {
     pub(super) watches: Watches,
     pub reclaimer: Reclaimer,
     pub log: Log,
+    pub(super) snapshot: Option<Box<Snapshot>>,
 }
 
 impl Shard {
@@ -36,6 +38,7 @@ impl Shard {
             watches: Watches::default(),
             reclaimer: Reclaimer::default(),
             log: Log::default(),
+            snapshot: None,
         }
     }
 

@@ -178,7 +178,7 @@ pub struct Db<'a> {
 #[derive(Clone, Copy)]
 pub(super) struct Found {
     pub at: Located,
-    bucket: usize,
+    pub bucket: usize,
 }
 
 impl<'a> Db<'a> {

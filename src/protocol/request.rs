@@ -19,6 +19,14 @@ pub struct RequestLimits {
     pub authenticated: bool,
 }
 
+impl RequestLimits {
+    /// For what a server has accepted already. It only keeps lengths from overflowing.
+    pub const NONE: Self = Self {
+        max_bulk_bytes: isize::MAX as u64 / 2,
+        authenticated: true,
+    };
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Parsed {
     /// The first `len` bytes were a request. It has no arguments if it was an empty one.

@@ -7,6 +7,8 @@ use crate::engine::{CommandTable, Core, Links, Policy, Service, Shared};
 use crate::keyspace::ShardId;
 use crate::scripting::STACK_BYTES;
 use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder, Placement};
+use std::collections::BTreeSet;
+use std::os::fd::RawFd;
 use std::rc::Rc;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -37,9 +39,9 @@ pub fn start(commands: CommandTable, policy: Policy) -> Result<&'static Shared, 
         let thread = std::thread::Builder::new().name(format!("core-{}", id.index()));
         let spawned = thread.stack_size(STACK_BYTES).spawn(move || {
             match prepare(id, shared, links, waker, placement) {
-                Ok((executor, core)) => {
+                Ok((executor, mut core)) => {
                     let _ = report.send(Ok(()));
-                    executor.run(run(core));
+                    run(&executor, &mut core);
                 }
                 Err(error) => drop(report.send(Err(error))),
             }
@@ -57,6 +59,7 @@ fn prepare(
     waker: Arc<Waker>,
     placement: Placement,
 ) -> Result<(LocalExecutor, Box<Core>), StartupError> {
+    let earlier_rings = ring_descriptors();
     let builder = LocalExecutorBuilder::new(placement).ring_depth(EXECUTOR_RING_DEPTH);
     let executor = builder
         .io_memory(EXECUTOR_IO_BYTES)
@@ -65,11 +68,27 @@ fn prepare(
             GlommioError::IoError(error) => host::explain_ring_failure(error),
             other => host::explain_ring_failure(other.into()),
         })?;
-    let sockets =
-        Sockets::new(waker, shared.config().modern_io_uring).map_err(host::explain_ring_failure)?;
+    // Cores start one at a time, and an executor makes the ring for files first.
+    let file_ring = ring_descriptors()
+        .difference(&earlier_rings)
+        .next()
+        .copied();
+    let sockets = Sockets::new(waker, file_ring, shared.config().modern_io_uring);
+    let sockets = sockets.map_err(host::explain_ring_failure)?;
     let mut core = Box::new(Core::new(id, shared, links, services()));
     core.attach(Box::new(sockets));
     Ok((executor, core))
+}
+
+/// The process's rings. Without /proc there seem to be none, and files are looked at by the clock.
+fn ring_descriptors() -> BTreeSet<RawFd> {
+    let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten();
+    let ring = |entry: std::fs::DirEntry| {
+        let target = std::fs::read_link(entry.path()).ok()?;
+        let is_ring = target.as_os_str() == "anon_inode:[io_uring]";
+        is_ring.then(|| entry.file_name().to_str()?.parse().ok())?
+    };
+    open.flatten().filter_map(ring).collect()
 }
 
 /// Each core's share of the layers above the engine.
@@ -80,17 +99,27 @@ fn services() -> Vec<Rc<dyn Service>> {
     ]
 }
 
-async fn run(mut core: Box<Core>) {
-    let mut cpu_time = None;
+/// The executor submits and collects file operations each time that it is entered. So the loop
+/// leaves it when they need that, and a core with no file operation never does.
+fn run(executor: &LocalExecutor, core: &mut Core) -> ! {
+    let (mut has_ticked, mut cpu_time) = (false, None);
     loop {
-        core.tick();
-        let rest = core.rest();
-        core.exchange(rest);
-        cpu_time = core
-            .policy
-            .config
-            .measure_ticks
-            .then(|| measure_tick(&core, cpu_time));
+        executor.run(async {
+            loop {
+                if has_ticked {
+                    let rest = core.rest();
+                    core.exchange(rest);
+                    let measures = core.policy.config.measure_ticks;
+                    cpu_time = measures.then(|| measure_tick(core, cpu_time));
+                } else {
+                    core.tick();
+                }
+                has_ticked = !has_ticked;
+                if core.takes_executor_turn() {
+                    break;
+                }
+            }
+        });
     }
 }
 

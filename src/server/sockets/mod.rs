@@ -12,7 +12,7 @@ use ring::{Completion, Purpose, Ring};
 use socket2::Socket;
 use std::io;
 use std::net::Shutdown;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 
 /// Without provided buffers, each link has one of its own, which grows while receives fill it.
@@ -47,15 +47,20 @@ pub struct Sockets {
     vacant: Vec<usize>,
     /// Letting a client go may give the engine work, so the core must not sleep after it.
     has_detached: bool,
+    /// The executor's ring for files, and whether it is being watched for completions.
+    file_ring: Option<RawFd>,
+    watches_files: bool,
 }
 
 impl Sockets {
-    pub fn new(waker: Arc<Waker>, modern: bool) -> io::Result<Self> {
+    pub fn new(waker: Arc<Waker>, file_ring: Option<RawFd>, modern: bool) -> io::Result<Self> {
         Ok(Self {
             ring: Ring::new(waker, modern)?,
             links: Vec::new(),
             vacant: Vec::new(),
             has_detached: false,
+            file_ring,
+            watches_files: false,
         })
     }
 
@@ -244,6 +249,12 @@ impl Transport for Sockets {
         while let Some(client) = core.next_to_attend() {
             self.attend(core, client);
         }
+        if core.awaits_file_io()
+            && let Some(file_ring) = self.file_ring
+            && !std::mem::replace(&mut self.watches_files, true)
+        {
+            self.ring.watch_files(file_ring);
+        }
         let deadline = match rest {
             Rest::Until(deadline) if !self.has_detached => Some(deadline),
             _ => None,
@@ -259,6 +270,10 @@ impl Transport for Sockets {
                     }
                     Purpose::Send(link) => has_news |= self.sent(core, link, completion.result),
                     Purpose::Wake | Purpose::Timer => has_news = true,
+                    Purpose::Files => {
+                        (self.watches_files, has_news) = (false, true);
+                        core.note_completed_file_io();
+                    }
                     Purpose::Cancel => {}
                 }
             }

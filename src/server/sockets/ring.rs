@@ -46,6 +46,7 @@ pub enum Purpose {
     Send(usize),
     Wake,
     Timer,
+    Files,
     Cancel,
 }
 
@@ -57,7 +58,8 @@ impl Purpose {
             Self::Send(link) => (link as u64) << 3 | 1,
             Self::Wake => 2,
             Self::Timer => 3,
-            Self::Cancel => 4,
+            Self::Files => 4,
+            Self::Cancel => 5,
         }
     }
 
@@ -68,6 +70,7 @@ impl Purpose {
             1 => Self::Send((data >> 3) as usize),
             2 => Self::Wake,
             3 => Self::Timer,
+            4 => Self::Files,
             _ => Self::Cancel,
         }
     }
@@ -203,6 +206,13 @@ impl Ring {
         );
         // SAFETY: the count is boxed, and lives as long as the ring.
         unsafe { self.push(read.build(), Purpose::Wake) }
+    }
+
+    /// Completes once another ring has completions.
+    pub fn watch_files(&mut self, ring: RawFd) {
+        let poll = opcode::PollAdd::new(Fd(ring), libc::POLLIN as u32);
+        // SAFETY: it points to nothing.
+        unsafe { self.push(poll.build(), Purpose::Files) }
     }
 
     pub fn receive_multishot(&mut self, socket: RawFd, link: usize) {
