@@ -180,3 +180,26 @@ fn every_blocked_reader_gets_the_entry_that_follows_its_id() {
         far.expect(r#"[["c", [["6-0", ["f", "later"]]]]]"#);
     });
 }
+
+#[test]
+fn a_blocked_reader_sees_all_that_a_transaction_added() {
+    at_1_and_4_threads(|server| {
+        let (mut writer, mut reader) = (server.client(), server.client());
+        reader.send("XREAD BLOCK 0 STREAMS a b $ $");
+        writer.wait_for_info("blocked_clients", 1);
+        writer.check("MULTI \n XADD b 1 f v \n XADD a 2 f v \n EXEC");
+        reader.expect(r#"[["a", [["2-0", ["f", "v"]]]], ["b", [["1-0", ["f", "v"]]]]]"#);
+    });
+}
+
+#[test]
+fn a_reader_of_many_streams_is_woken_by_the_last() {
+    at_1_and_4_threads(|server| {
+        let (mut writer, mut reader) = (server.client(), server.client());
+        let keys: String = (0..100).map(|n| format!("s{n} ")).collect();
+        reader.send(format!("XREAD BLOCK 0 STREAMS {keys} {}", "$ ".repeat(100)));
+        writer.wait_for_info("blocked_clients", 1);
+        writer.check("XADD s99 1 f v");
+        reader.expect(r#"[["s99", [["1-0", ["f", "v"]]]]]"#);
+    });
+}
