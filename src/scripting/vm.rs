@@ -2,7 +2,7 @@
 //!
 //! A host may look scripts up while one runs, from `pause`. It must not load or run another.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
 use std::sync::{Arc, Weak};
 
@@ -76,8 +76,8 @@ pub struct Inputs<'a> {
 
 pub struct Vm {
     catalog: Arc<Catalog>,
-    /// Made on first use: most servers run no scripts.
-    state: OnceCell<State>,
+    /// Made on first use: most servers run no scripts. A run has it borrowed.
+    state: RefCell<Option<State>>,
     max_memory_bytes: usize,
     scripts: RefCell<KnownScripts>,
     last_script_number: Cell<i32>,
@@ -95,7 +95,7 @@ impl Vm {
     pub(super) fn with_memory_limit(catalog: Arc<Catalog>, max_memory_bytes: usize) -> Self {
         Self {
             catalog,
-            state: OnceCell::new(),
+            state: RefCell::new(None),
             max_memory_bytes,
             scripts: RefCell::default(),
             last_script_number: Cell::new(0),
@@ -108,22 +108,16 @@ impl Vm {
         &self.catalog
     }
 
-    pub fn memory_bytes(&self) -> usize {
-        self.state.get().map_or(0, State::used_bytes)
+    /// `None` during a run.
+    pub fn memory_bytes(&self) -> Option<usize> {
+        let state = self.state.try_borrow().ok()?;
+        Some(state.as_ref().map_or(0, State::used_bytes))
     }
 
     /// The state, with the error handler alone on its stack.
-    fn state(&self) -> &State {
-        let state = self.state.get_or_init(|| {
-            let state = State::new(self.max_memory_bytes);
-            let lua = state.lua();
-            sandbox::build(lua);
-            for slot in [Slot::Scripts, Slot::Libraries] {
-                lua.push_table();
-                slot.store(lua);
-            }
-            lua.push_native(note_error_location);
-            state
+    fn state(&self) -> RefMut<'_, State> {
+        let state = RefMut::map(self.state.borrow_mut(), |state| {
+            state.get_or_insert_with(|| new_state(self.max_memory_bytes))
         });
         let lua = state.lua();
         lua.set_top(ERROR_HANDLER);
@@ -135,7 +129,7 @@ impl Vm {
         state
     }
 
-    fn known_scripts(&self) -> std::cell::RefMut<'_, KnownScripts> {
+    fn known_scripts(&self) -> RefMut<'_, KnownScripts> {
         let mut known = self.scripts.borrow_mut();
         let flushes = self.catalog.script_flushes();
         if known.flushes != flushes {
@@ -177,7 +171,8 @@ impl Vm {
             return Ok(known);
         }
         let flags = ScriptFlags::declared_by(source)?;
-        let lua = self.state().lua();
+        let state = self.state();
+        let lua = state.lua();
         Slot::Scripts.push(lua);
         compile_script(lua, source)?;
         let mut known = self.known_scripts();
@@ -216,7 +211,7 @@ impl Vm {
         lua.set_environment(-2);
         Slot::ScriptView.push(lua);
         lua.set_globals();
-        call(state, known.script.digest.as_ref(), 0, host, reply);
+        call(&state, known.script.digest.as_ref(), 0, host, reply);
     }
 
     /// Runs a library's body to learn its functions, until `is_late`. It installs nothing.
@@ -226,7 +221,8 @@ impl Vm {
         is_late: &mut dyn FnMut() -> bool,
     ) -> Result<Arc<Library>, Error> {
         let name = Library::name_in(source)?;
-        let functions = run_library_body(self.state(), source, is_late, false)?;
+        let state = self.state();
+        let functions = run_library_body(&state, source, is_late, false)?;
         if functions.is_empty() {
             return Err(Error::fixed("ERR No functions registered"));
         }
@@ -235,17 +231,26 @@ impl Vm {
             source: source.into(),
             functions,
         });
-        self.keep_callbacks(&library);
+        self.keep_callbacks(state.lua(), &library);
         Ok(library)
     }
 
-    /// Lets go of scripts and libraries that are gone. During a run, that is left for later.
+    /// Lets go of scripts and libraries that are gone, and of the whole state if they were all it
+    /// had. During a run, that is left for later.
     pub fn tidy(&self) {
-        drop(self.known_scripts());
-        if self.state.get().is_none_or(State::is_running) {
+        let has_scripts = !self.known_scripts().by_digest.is_empty();
+        let Ok(mut state) = self.state.try_borrow_mut() else {
             return;
+        };
+        if let Some(state) = &*state {
+            self.forget_deleted_libraries(state.lua());
         }
-        let lua = self.state().lua();
+        if !has_scripts && self.libraries.borrow().is_empty() {
+            *state = None;
+        }
+    }
+
+    fn forget_deleted_libraries(&self, lua: &Lua) {
         let mut libraries = self.libraries.borrow_mut();
         Slot::Libraries.push(lua);
         for gone in libraries.extract_if(.., |library| library.strong_count() == 0) {
@@ -253,13 +258,13 @@ impl Vm {
             lua.push_nil();
             lua.set(-3);
         }
+        lua.pop(1);
     }
 
     /// Files [`Slot::Callbacks`] under `library`.
-    fn keep_callbacks(&self, library: &Arc<Library>) {
-        self.tidy();
+    fn keep_callbacks(&self, lua: &Lua, library: &Arc<Library>) {
+        self.forget_deleted_libraries(lua);
         self.libraries.borrow_mut().push(Arc::downgrade(library));
-        let lua = self.state().lua();
         Slot::Libraries.push(lua);
         push_library_key(lua, Arc::as_ptr(library));
         Slot::Callbacks.push(lua);
@@ -279,10 +284,10 @@ impl Vm {
         push_library_key(lua, Arc::as_ptr(library));
         if lua.get(-2) == Kind::Nil {
             // The body finished in time once, and it has no input that could make it differ.
-            if let Err(error) = run_library_body(state, &library.source, &mut || false, true) {
+            if let Err(error) = run_library_body(&state, &library.source, &mut || false, true) {
                 return Failure::from(error).send(host, reply);
             }
-            self.keep_callbacks(library);
+            self.keep_callbacks(lua, library);
             Slot::Callbacks.push(lua);
         }
         let name = &callable.function().name;
@@ -291,12 +296,24 @@ impl Vm {
         push_strings(lua, inputs.arguments);
         Slot::FunctionView.push(lua);
         lua.set_globals();
-        call(state, name.as_bytes(), 2, host, reply);
+        call(&state, name.as_bytes(), 2, host, reply);
     }
 }
 
 /// The bottom of the main thread's stack.
 const ERROR_HANDLER: i32 = 1;
+
+fn new_state(max_memory_bytes: usize) -> State {
+    let state = State::new(max_memory_bytes);
+    let lua = state.lua();
+    sandbox::build(lua);
+    for slot in [Slot::Scripts, Slot::Libraries] {
+        lua.push_table();
+        slot.store(lua);
+    }
+    lua.push_native(note_error_location);
+    state
+}
 
 fn note_error_location(lua: &Lua) -> Outcome {
     lua.with_job(|job| job.failed_at = lua.error_location());

@@ -1,6 +1,8 @@
 //! EVAL, SCRIPT, FCALL and FUNCTION. The language and its libraries are tested in `src/scripting`.
 
 use crate::support::*;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 const BUSY_SCRIPT: &str =
     "-BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.";
@@ -31,9 +33,11 @@ fn a_script_reaches_declared_and_undeclared_keys() {
             EVAL 'return redis.call("blpop", KEYS[1], 0)' 1 c => nil
             EVAL 'redis.call("incr", "b") redis.call("lpush", "b", 1)' 0 => -WRONGTYPE ... script: ..., on @user_script:1.
             GET b => "3"
-            EVAL 'return redis.pcall("multi")' 0  => -ERR This Redis command is not allowed from script
+            EVAL 'return redis.pcall("exec")' 0   => -ERR This Redis command is not allowed from script
             EVAL 'return redis.pcall("nosuch")' 0 => -ERR Unknown Redis command called from script
             EVAL 'return redis.pcall("get")' 0    => -ERR Wrong number of args calling Redis command from script
+            EVAL 'local first = redis.call("time")[2] for _ = 1, 1e4 do end return first == redis.call("time")[2]' 0 => 1
+            EVAL 'return redis.pcall("xread", "block", 0, "streams", "s", "$")' 0 => -ERR xread command is not allowed with BLOCK option from scripts
             EVAL 'return 1' 2 a  => -ERR Number of keys can't be greater than number of args
             EVAL 'return 1' -1   => -ERR Number of keys can't be negative
             EVAL 'return 1' many => -ERR value is not an integer or out of range
@@ -293,5 +297,107 @@ fn a_script_that_wrote_ends_only_with_the_server() {
             .for_each(|client| client.check("SCRIPT KILL => -UNKILLABLE ..."));
         crowd[1].send("SHUTDOWN NOSAVE");
         assert!(server.wait_for_exit().success());
+    });
+}
+
+#[test]
+fn a_confined_script_leaves_the_other_shards_working() {
+    let server = Server::builder()
+        .threads(4)
+        .args("--busy-reply-threshold 0")
+        .start();
+    let script =
+        "redis.log(redis.LOG_WARNING, 'spinning') while redis.call('exists', KEYS[1]) do end";
+    // Each goes to the first core with the fewest, so the runner's own shard is neither of those.
+    let (mut runner, mut other) = (server.client(), server.client());
+    let [_, _, elsewhere, held] = keys_on_each_shard("key");
+    let digest = other.call(args!["SCRIPT", "LOAD", script]).text();
+    runner.send(args!["EVALSHA", digest, 1, held]);
+    server.wait_for_log("spinning");
+    other.call(args!["INCR", elsewhere]).expect("1");
+    other.send(args!["INCR", held]);
+    other.expect_silence();
+}
+
+#[test]
+fn a_command_either_hears_busy_or_takes_effect_whole() {
+    const SLOW: &str = "local first = redis.call('get', KEYS[1]) for _ = 1, 2e6 do end
+                        return first == redis.call('get', KEYS[1])";
+    const KEYS: [&str; 4] = ["a", "b", "c", "d"];
+
+    /// Returns how many increments took effect, and how many commands heard BUSY.
+    fn work(mut client: Client, seed: u64, is_over: &AtomicBool) -> (i64, i64) {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (mut increments, mut refusals) = (0, 0);
+        while !is_over.load(Relaxed) {
+            let (key, value) = (KEYS[rng.usize(..4)], rng.u32(..));
+            let choices = [
+                args!["INCR", key],
+                args!["INCR", KEYS[rng.usize(..4)]],
+                args!["MSET", "{a}x", value, "{b}x", value, "{c}x", value],
+                args!["MGET", "{a}x", "{b}x", "{c}x"],
+                args!["RENAMENX", "{a}x", "{b}x"],
+                args!["CONFIG", "SET", "maxmemory-samples", 5],
+            ];
+            let pipeline: Vec<_> = (0..rng.usize(1..4))
+                .map(|_| choices[rng.usize(..6)].clone())
+                .collect();
+            for (command, reply) in pipeline.iter().zip(client.pipeline(pipeline.clone())) {
+                match &command[0][..] {
+                    _ if reply.matches(BUSY_SCRIPT) => refusals += 1,
+                    b"INCR" => increments += i64::from(reply.int() > 0),
+                    b"MGET" => {
+                        assert!(reply.items().windows(2).all(|it| it[0] == it[1]), "{reply}")
+                    }
+                    b"RENAMENX" => reply.expect("0"),
+                    _ => reply.expect("OK"),
+                }
+            }
+        }
+        (increments, refusals)
+    }
+
+    Server::builder()
+        .args("--busy-reply-threshold 1")
+        .at_1_and_4_threads(|server| {
+            let (mut runner, is_over) = (server.client(), Arc::new(AtomicBool::new(false)));
+            runner.check("MSET a 0 b 0 c 0 d 0 {a}x 0 {b}x 0 {c}x 0");
+            let spawn = |(seed, client)| {
+                let is_over = Arc::clone(&is_over);
+                std::thread::spawn(move || work(client, seed, &is_over))
+            };
+            let workers: Vec<_> = (0..).zip(crowd(server)).map(spawn).collect();
+            for key in KEYS.repeat(4) {
+                runner.call(args!["EVAL", SLOW, 1, key]).expect("1");
+            }
+            is_over.store(true, Relaxed);
+            let counts = workers.into_iter().map(|worker| worker.join().unwrap());
+            let (increments, refusals) =
+                counts.fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
+            let total: i64 = runner
+                .call("MGET a b c d")
+                .items()
+                .iter()
+                .map(Value::int)
+                .sum();
+            assert_eq!(total, increments);
+            assert!(refusals > 0);
+        });
+}
+
+#[test]
+fn info_counts_scripts_and_a_flush_frees_every_core() {
+    at_1_and_4_threads(|server| {
+        let mut crowd = crowd(server);
+        crowd
+            .iter_mut()
+            .for_each(|client| client.check("EVAL 'return 1' 0"));
+        assert_eq!(crowd[0].info_number("number_of_cached_scripts"), 1);
+        assert!(crowd[0].info_number("used_memory_lua") > 0);
+        crowd[0].check("SCRIPT FLUSH");
+        crowd[0].wait_for_info("used_memory_lua", 0);
+        crowd
+            .iter_mut()
+            .for_each(|client| client.check("EVAL 'return 1' 0 => 1"));
     });
 }

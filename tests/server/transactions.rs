@@ -223,3 +223,32 @@ fn concurrent_transfers_never_show_a_wrong_total() {
         check_total();
     });
 }
+
+#[test]
+fn a_transaction_that_outgrows_the_query_buffer_is_closed() {
+    let small = Server::builder().args("--client-query-buffer-limit 1mb");
+    small.at_1_and_4_threads(|server| {
+        let (mut client, set) = (server.client(), args!["SET", "a", vec![b'x'; 600_000]]);
+        client.check("MULTI");
+        client.call(set.clone()).expect("QUEUED");
+        client.send(set);
+        client.expect_closed();
+        server.client().check("EXISTS a => 0");
+    });
+}
+
+#[test]
+fn a_transaction_may_change_settings_and_shows_in_the_client_list() {
+    at_1_and_4_threads(|server| {
+        let (mut client, mut other) = (server.client(), server.client());
+        client.check("MULTI \n SET a 1 \n CONFIG SET maxmemory-samples 7 \n INCR b");
+        other.check(r#"CLIENT LIST => "...flags=x ... multi=3 ...""#);
+        client.check(
+            r#"EXEC => [OK, OK, 1]
+               CONFIG GET maxmemory-samples => ["maxmemory-samples", "7"]
+               MULTI
+               SHUTDOWN => -ERR Command not allowed inside a transaction
+               EXEC => -EXECABORT ..."#,
+        );
+    });
+}

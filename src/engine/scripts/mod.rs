@@ -6,6 +6,8 @@
 
 mod functions;
 mod run;
+#[cfg(test)]
+mod tests;
 
 use super::busy::{Fate, ScriptKind};
 use super::prelude::*;
@@ -133,6 +135,12 @@ impl Core {
         self.lua.script_by_digest(&Digest::parse(digest)?)
     }
 
+    fn publish_lua_memory(&self) {
+        if let Some(bytes) = self.lua.memory_bytes() {
+            self.stats.lua_bytes.set(bytes as u64);
+        }
+    }
+
     fn load_script(&self, source: &[u8]) -> Result<Rc<KnownScript>, Error> {
         let table = self.shared.commands;
         self.lua
@@ -195,10 +203,7 @@ fn evalsha(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
 
 fn load(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     out.bulk(call.core.load_script(args.bytes()?)?.script.digest);
-    call.core
-        .stats
-        .lua_bytes
-        .set(call.core.lua.memory_bytes() as u64);
+    call.core.publish_lua_memory();
     Ok(())
 }
 
@@ -221,7 +226,7 @@ fn tidy_all_cores(core: &mut Core) {
     for id in core.shared.cores().iter() {
         core.send_task(id, |core| {
             core.lua.tidy();
-            core.stats.lua_bytes.set(core.lua.memory_bytes() as u64);
+            core.publish_lua_memory();
         });
     }
 }

@@ -5,10 +5,10 @@ use crate::engine::busy::{Fate, ScriptKind, SlowScript};
 use crate::engine::prelude::*;
 use crate::engine::{Command, Rank, Stage};
 use crate::keyspace::Slot;
-use crate::scripting::{CallMode, Callable, Host, Inputs, KnownScript, ScriptFlags};
+use crate::scripting::{CallMode, Callable, Host, Inputs, KnownScript, Propagation, ScriptFlags};
 use std::ops::ControlFlow;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 /// How often a slow script lets its core answer other clients.
@@ -56,6 +56,7 @@ pub fn run(
         has_written: false,
         slot: None,
         first_key: inputs.keys.first().copied(),
+        time: None,
         slow: None,
     };
     match program {
@@ -64,7 +65,7 @@ pub fn run(
     }
     host.finish();
     call.session.caller = caller;
-    call.core.stats.lua_bytes.set(lua.memory_bytes() as u64);
+    call.core.publish_lua_memory();
     if out.since(start).starts_with(b"-")
         && let Some(command) = call.core.shared.commands.find(args.words())
     {
@@ -121,6 +122,8 @@ struct ScriptHost<'a, 'c> {
     slot: Option<Slot>,
     first_key: Option<&'a [u8]>,
     reply: Reply,
+    /// The reply to its first TIME: as for expiry, the clock stands still for a script.
+    time: Option<Vec<u8>>,
     /// By the core's fine clock.
     started: u64,
     /// Once it is past the threshold: its record, and its age when the core was last served.
@@ -233,6 +236,19 @@ impl ScriptHost<'_, '_> {
     }
 }
 
+/// The AOF and the replicas share one log, so a write goes to both or to neither.
+fn is_unlogged(propagation: Propagation) -> bool {
+    static WARNING: Once = Once::new();
+    if !propagation.is_empty() && !propagation.is_all() {
+        WARNING.call_once(|| {
+            log::warn!(
+                "redis.set_repl with REPL_AOF or REPL_REPLICA acts as REPL_ALL on this server"
+            )
+        });
+    }
+    propagation.is_empty()
+}
+
 /// A guard's refusal, in the words that a script hears.
 fn reworded(rank: Rank, error: Error) -> Error {
     match (rank, error.code()) {
@@ -258,15 +274,21 @@ impl Host for ScriptHost<'_, '_> {
         self.reply.protocol = mode.protocol;
         let Some(command) = self.call.core.shared.commands.find(words) else {
             let unknown = Error::fixed("ERR Unknown Redis command called from script");
-            self.call.refuse(None, &unknown, &mut self.reply);
+            self.call.core.reply_error(&unknown, &mut self.reply);
             return self.reply.bytes();
         };
         match self.check(command, words) {
             Ok(()) => {
-                self.call.core.workspace.effects.muted = mode.propagation.is_empty();
+                self.call.core.workspace.effects.muted = is_unlogged(mode.propagation);
                 drop(self.call.execute(command, words, &mut self.reply));
+                if command.spec.name == "time" {
+                    return self.time.get_or_insert_with(|| self.reply.bytes().to_vec());
+                }
             }
-            Err(error) => self.call.refuse(Some(command), &error, &mut self.reply),
+            Err(error) => {
+                self.call.core.stats.commands[command.id].rejected.add(1);
+                self.call.core.reply_error(&error, &mut self.reply);
+            }
         }
         self.reply.bytes()
     }

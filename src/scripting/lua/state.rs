@@ -45,7 +45,6 @@ struct Shared {
 pub struct State {
     main: Lua,
     shared: Rc<Shared>,
-    is_running: Cell<bool>,
 }
 
 impl State {
@@ -69,19 +68,11 @@ impl State {
             api!(main.lua_pushcfunction(open));
             api!(main.lua_call(0, 0));
         }
-        Self {
-            main,
-            shared,
-            is_running: Cell::new(false),
-        }
+        Self { main, shared }
     }
 
     pub fn lua(&self) -> &Lua {
         &self.main
-    }
-
-    pub fn is_running(&self) -> bool {
-        self.is_running.get()
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -92,15 +83,10 @@ impl State {
     /// the error handler at `handler`. Leaves its result, or else its error.
     #[must_use]
     pub fn run(&self, job: &mut Job<'_>, arguments: i32, handler: i32) -> bool {
-        assert!(
-            !self.is_running.replace(true),
-            "a script ran inside another"
-        );
         self.main.pause_every(INSTRUCTIONS_PER_PAUSE);
         self.shared.job.set(Some(NonNull::from(job).cast()));
         let succeeded = self.main.protected_call(arguments, 1, handler);
         self.shared.job.set(None);
-        self.is_running.set(false);
         succeeded
     }
 }
