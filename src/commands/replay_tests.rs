@@ -88,6 +88,7 @@ impl Node {
     fn take_events(&mut self) -> Vec<&'static str> {
         let name = |notice| match notice {
             Notice::Event { event, .. } => Some(event.name),
+            _ => None,
         };
         self.workspace
             .effects

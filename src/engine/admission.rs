@@ -149,7 +149,7 @@ impl Core {
                 self.exclusive.push_back(Gathered::of_run(run));
             } else if may_scatter {
                 scattered.add(run, needs);
-            } else if needs.shards.is_empty() && !(needs.writes && self.policy.logging) {
+            } else if needs.shards.is_empty() && !needs.writes {
                 immediate.add(run, needs);
             } else {
                 gathered.add(run, needs);
@@ -302,6 +302,7 @@ impl Core {
             needs.shards |= more;
             may_scatter &= needs.shards.len() == 1;
         }
+        may_scatter &= self.shared.ports.len() > 1 && self.fit_to_listeners(&mut needs);
         if !self.policy.monitors.is_empty() {
             (needs.shards, may_scatter) = (self.shared.cores(), false);
         }

@@ -122,8 +122,17 @@ impl Core {
     }
 
     /// Ends a run whose last command has to wait. The shards of its keys are in hand.
-    pub(super) fn block(&mut self, client: ClientRef, wait: Wait, db: usize, protocol: Protocol) {
-        let waiter = Arc::new(Waiter::new(wait, db, protocol, self.id, client.0));
+    pub(super) fn block(
+        &mut self,
+        client: ClientRef,
+        wait: Wait,
+        db: usize,
+        protocol: Protocol,
+        listener: Option<Caller>,
+    ) {
+        let mut waiter = Waiter::new(wait, db, protocol, self.id, client.0);
+        waiter.listener = listener;
+        let waiter = Arc::new(waiter);
         for (index, key) in waiter.wait.keys.iter().enumerate() {
             let shard = self.policy.slots.owner(Slot::of(&key.key));
             self.workspace.shard_mut(shard).waiters.add(&waiter, index);
@@ -257,6 +266,7 @@ impl Core {
             unreachable!("a waiter's retry is a data command");
         };
         let mut out = Reply::new(waiter.protocol);
+        let earlier_notices = self.workspace.effects.notices.len();
         let outcome = self.run_data(
             handler,
             &Execution {
@@ -264,7 +274,7 @@ impl Core {
                 words: &words,
                 hints: &[],
             },
-            caller,
+            waiter.listener.unwrap_or(caller),
             &mut out,
         );
         self.count_call(command, &outcome, false);
@@ -277,6 +287,10 @@ impl Core {
             .slowlog
             .release((waiter.core.index(), waiter.client), max_len);
         let (client, reply) = (ClientRef(waiter.client), std::mem::take(out.buffer()));
+        if waiter.listener.is_some() {
+            self.post_served(earlier_notices, waiter.core, client, reply);
+            return Offer::Gone;
+        }
         self.send(
             waiter.core,
             Message::Served {

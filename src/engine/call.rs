@@ -43,6 +43,9 @@ impl Call<'_> {
         let Some(command) = command else {
             return self.refuse(None, &self.core.shared.commands.unknown(words), out);
         };
+        if self.session.listener.is_some() && self.refuses_while_subscribed(command, words, out) {
+            return;
+        }
         if let Some(kind) = self.core.busy.refusal() {
             return self.process_while_busy(kind, command, words, out);
         }
@@ -183,6 +186,7 @@ impl Core {
         };
         self.workspace
             .begin(stamp.time, stamp.log.is_some(), expired);
+        self.workspace.effects.reports_all_changes = self.shared.post.has_prefixes();
         (self.stamp, self.place) = (stamp, 0);
         self.stopwatch = self.fine_clock.raw();
     }
@@ -201,7 +205,9 @@ impl Core {
             self.workspace.effects.place += 1;
             self.serve_waiters();
         }
-        self.workspace.effects.notices.clear();
+        if !self.workspace.effects.notices.is_empty() {
+            self.post_notices();
+        }
     }
 
     /// Prefetches a window of `keys` from `wanted` on, unless an earlier window has covered it.
@@ -241,6 +247,9 @@ impl Core {
         let mut args = Args::new(command.spec.name, words, command.name_words);
         let start = out.mark();
         let outcome = handler(&mut self.workspace.db(caller, hints), &mut args, out);
+        if caller.tracks_reads {
+            self.track_reads(command, words, caller);
+        }
         self.conclude(outcome, caller.db, words, start, out)
     }
 

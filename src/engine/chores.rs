@@ -44,6 +44,10 @@ impl Core {
             self.sweep(SPARSE_SLICES_PER_ROUND);
         }
         self.release_idle_buffers();
+        self.limit_all_outputs();
+        if self.id == Default::default() {
+            self.limit_tracked_keys();
+        }
         self.each_service(|service, core| service.chores(core));
     }
 

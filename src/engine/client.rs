@@ -1,6 +1,7 @@
 //! A client as its own core knows it: its buffers, and where it is in its life.
 
 use super::Session;
+use super::output::Milestone;
 use super::timers::TimerId;
 use crate::keyspace::{LogNumber, Waiter};
 use crate::protocol::{Reply, RequestParser};
@@ -68,6 +69,10 @@ pub struct Client {
     pub output: Reply,
     /// The output may leave when the log is safe up to here.
     pub(super) horizon: LogNumber,
+    /// The same for what has been pushed to it, which does not hold up its requests.
+    pub(super) push_horizon: LogNumber,
+    pub(super) milestone: Option<Milestone>,
+    pub(super) over_soft_limit_since: Option<Instant>,
     pub ending: Option<Ending>,
     pub(super) wants_attention: bool,
     pub last_active: Instant,
@@ -95,6 +100,9 @@ impl Client {
             backlogged: false,
             output: Reply::default(),
             horizon: 0,
+            push_horizon: 0,
+            milestone: None,
+            over_soft_limit_since: None,
             ending: None,
             wants_attention: false,
             socket,

@@ -89,6 +89,10 @@ impl Core {
             return self.attend(which);
         }
         let detached = client.ending == Some(Ending::Detached);
+        if let Some(mut session) = client.session.take_if(|it| it.listener.is_some()) {
+            self.forget_listener(&mut session);
+            self.clients.running(which).session = Some(session);
+        }
         self.stop_waiting(which);
         if detached {
             self.forget(which)
@@ -123,13 +127,26 @@ impl Core {
     pub fn next_to_attend(&mut self) -> Option<ClientRef> {
         loop {
             let which = self.attention.pop_front()?;
-            if let Some(client) = self.clients.get_mut(which) {
-                client.wants_attention = false;
-                client.publish();
-                if client.horizon <= self.safe_log_number || client.ending >= Some(Ending::Now) {
-                    return Some(which);
-                }
-                self.held_back.push(which);
+            if self.clients.get(which).is_some_and(Client::has_much_unsent) {
+                self.limit_output(which);
+            }
+            let Some(client) = self.clients.get_mut(which) else {
+                continue;
+            };
+            client.wants_attention = false;
+            client.publish();
+            let is_cut_off = client.ending >= Some(Ending::Now);
+            if client.session.is_none() && !is_cut_off {
+                // Its script is running, and pushes must wait for the replies before them.
+                continue;
+            }
+            if client.output_horizon() <= self.safe_log_number || is_cut_off {
+                client.milestone = None;
+                return Some(which);
+            }
+            self.held_back.push(which);
+            if client.has_safe_output(self.safe_log_number) {
+                return Some(which);
             }
         }
     }

@@ -8,6 +8,7 @@ use super::client::Clients;
 use super::gathered::{Gathered, Job};
 use super::log_feed::LogFeed;
 use super::mesh::{Links, Message};
+use super::post::Branch;
 use super::scattered::{Part, Scattered};
 use super::sequencer::Stamp;
 use super::tasks::Tasks;
@@ -71,6 +72,7 @@ pub struct Core {
     pub(super) links: Links,
     pub(super) home: Home,
     pub(super) chores: Chores,
+    pub(super) post: Branch,
     pub(super) busy: Busy,
     pub(super) policy_version: u64,
 
@@ -142,6 +144,7 @@ impl Core {
             transport: None,
             links,
             chores: Chores::default(),
+            post: Branch::default(),
             busy: Busy::default(),
             ready: VecDeque::new(),
             attention: VecDeque::new(),
@@ -195,6 +198,7 @@ impl Core {
         self.stats.counters.ticks.add(1);
         let began = self.fine_clock.raw();
         self.read_mail();
+        self.deliver_letters();
         while let Some(work) = self.timers.pop_due(self.now) {
             work(self);
         }
@@ -212,6 +216,7 @@ impl Core {
         }
         self.reclaim();
         self.collect_log();
+        self.deliver_letters();
         self.each_service(|service, core| service.ticked(core));
         self.run_tasks();
         self.ring_peers();

@@ -2,6 +2,7 @@
 
 use super::batch::{Batch, Request, Run};
 use super::mesh::Message;
+use super::output::FREE_OUTPUT_BYTES;
 use super::sequencer::{Ordering, Stamp};
 use super::session::Next;
 use super::timers::Work;
@@ -98,7 +99,7 @@ impl Core {
             return self.spare_gathered.push(unit);
         }
         if unit.needs.shards.is_empty() {
-            // Some shard has to record it in the log.
+            // Some shard has to record it in the log, and to give its messages a place in the order.
             unit.needs.shards |= self.id;
         }
         unit.batch = unit.batch.or_else(|| batch.cloned());
@@ -271,7 +272,9 @@ impl Core {
         hinted: bool,
         prefetched: &mut usize,
     ) {
+        self.deliver_letters();
         let client = self.clients.running(run.client);
+        let mut listener = None;
         let mut session = client
             .session
             .take()
@@ -303,7 +306,14 @@ impl Core {
                 out.rewind(start);
             }
             self.end_command();
-            if session.next == Next::Close {
+            if session.listener.is_some() {
+                listener = Some(session.caller);
+                self.after_listener_command(&mut session, request.command, &mut out);
+            }
+            if session.next == Next::Close
+                || (out.bytes().len() > FREE_OUTPUT_BYTES
+                    && self.limit_output_with(&session.card, out.bytes().len()))
+            {
                 break;
             }
         }
@@ -317,7 +327,7 @@ impl Core {
         out.raw(client.output.bytes());
         (client.session, client.output) = (Some(session), out);
         match self.workspace.effects.wait.take() {
-            Some(wait) => self.block(run.client, wait, db, protocol),
+            Some(wait) => self.block(run.client, wait, db, protocol, listener),
             None => self.end_run(run.client, self.stamp.horizon),
         }
     }

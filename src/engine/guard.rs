@@ -14,7 +14,6 @@ pub enum Rank {
     Memory,
     Disk,
     Replication,
-    Subscribed,
     Loading,
     Monitoring,
 }

@@ -98,7 +98,7 @@ impl Core {
         let mut attended = self.attention.iter().filter_map(|it| self.clients.get(*it));
         !self.held_back.is_empty()
             || !self.log_feed.postponed.is_empty()
-            || attended.any(|client| client.horizon > self.safe_log_number)
+            || attended.any(|client| client.output_horizon() > self.safe_log_number)
     }
 
     /// Turns each reply that waits for one of these numbers into an error: the log cannot vouch for it.
@@ -108,6 +108,7 @@ impl Core {
             if numbers.contains(&client.horizon) && !client.is_fed && !is_running {
                 let failed = Reply::new(client.output.protocol);
                 let held = std::mem::replace(&mut client.output, failed);
+                client.milestone = None;
                 let mut rest = held.bytes();
                 while let Ok(Some((_, len))) = Frame::parse(rest) {
                     match rest[0] {

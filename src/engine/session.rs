@@ -1,6 +1,7 @@
 //! What commands know and change about their connection.
 
 use super::card::{GiveUp, Interruptible};
+use super::post::Listener;
 use super::transaction::Transaction;
 use super::{Card, Command};
 use crate::keyspace::Caller;
@@ -35,21 +36,24 @@ pub struct Session {
     /// Its last command waits, and is not to be answered.
     pub(super) owes_no_reply: bool,
     pub transaction: Transaction,
+    pub(super) listener: Option<Box<Listener>>,
     pub(super) next: Next,
 }
 
 impl Session {
     pub(super) fn new(card: Arc<Card>) -> Self {
         Self {
-            card,
             caller: Caller {
+                id: card.id,
                 may_block: true,
                 ..Caller::default()
             },
+            card,
             last_command: None,
             replies: Replies::On,
             owes_no_reply: false,
             transaction: Transaction::default(),
+            listener: None,
             next: Next::Continue,
         }
     }
@@ -57,7 +61,7 @@ impl Session {
     /// Whether its commands mean the same on any core, so that they may be scattered.
     #[inline]
     pub(super) fn is_plain(&self) -> bool {
-        self.replies == Replies::On && !self.transaction.is_open()
+        self.replies == Replies::On && !self.transaction.is_open() && self.listener.is_none()
     }
 
     /// Closes the connection after the running command's reply. Nothing after it runs.

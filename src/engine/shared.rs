@@ -9,6 +9,7 @@ use super::log_feed::ByReader;
 use super::mesh::{Doorbell, Task};
 use super::monitor::Monitor;
 use super::pause::Pauses;
+use super::post::PostOffice;
 use super::sequencer::Sequencer;
 use super::{Card, CommandTable, Core};
 use crate::config::Config;
@@ -88,6 +89,7 @@ pub struct Shared {
     pub ports: Box<[Port]>,
     pub(super) sequencer: Sequencer,
     pub(super) halt: Halt,
+    pub(super) post: PostOffice,
     pub(super) wide_waits: WideWaits,
     pub(super) slow_scripts: CachePadded<SlowScripts>,
     pub(super) policy: Mutex<Policy>,
@@ -123,6 +125,7 @@ impl Shared {
             commands: Box::leak(Box::new(commands)),
             sequencer: Sequencer::new(cores),
             halt: Halt::new(cores),
+            post: PostOffice::new(cores),
             wide_waits: WideWaits::new(),
             slow_scripts: CachePadded::default(),
             policy: Mutex::new(policy),

@@ -1,7 +1,7 @@
 //! What commands leave behind besides their replies, for the engine to carry out.
 
 use super::log::encode_effect;
-use super::{Db, Wait};
+use super::{Db, Stale, Wait};
 use crate::config::EventClasses;
 use std::collections::VecDeque;
 
@@ -54,6 +54,11 @@ pub enum Notice {
         db: usize,
         key: Vec<u8>,
     },
+    Stale(Stale),
+    /// Every cached key is stale.
+    AllStale,
+    /// The place of something that the engine has written itself, such as PUBLISH's message.
+    Letter,
 }
 
 #[derive(Default)]
@@ -71,6 +76,8 @@ pub struct Effects {
     /// A script has asked that its commands stay out of the log.
     pub muted: bool,
     pub notices: Vec<Notice>,
+    /// Some client tracks by prefix, so a change is a notice even if nobody has read the key.
+    pub reports_all_changes: bool,
     /// Keys that changed while clients wait on them, each with its database.
     pub ready: VecDeque<(usize, Vec<u8>)>,
     /// Set by a command that found nothing, and wants to block.

@@ -9,6 +9,7 @@ use super::expiry::SweepCursor;
 use super::reclaimer::MAX_PROMPT_FREES;
 use super::view::Found;
 use super::{Db, Entry, Event, Located, Millis, ShardId};
+use crate::config::EventClasses;
 use crate::types::Value;
 
 /// What becomes of a key's expiry when its value is replaced.
@@ -62,6 +63,12 @@ impl Db<'_> {
         }
         if !self.shard(at.shard).watches.is_empty() {
             self.trip_watches(at.shard, key);
+        }
+        if !self.shard(at.shard).tracked.is_empty() || self.effects.reports_all_changes {
+            let is_expulsion = event
+                .class
+                .intersects(EventClasses::EXPIRED | EventClasses::EVICTED);
+            self.invalidate(at, key, !is_expulsion);
         }
         self.notify(event, key);
     }
@@ -241,6 +248,7 @@ impl Db<'_> {
 
     /// Empties the database. The unit must hold every shard.
     pub fn flush(&mut self, freeing: Freeing) {
+        self.invalidate_all(freeing);
         for shard in self.slots.all().iter() {
             self.replace_database(shard, Database::new(self.slots.range(shard)), freeing);
         }
@@ -264,6 +272,9 @@ impl Db<'_> {
     /// Swaps the contents of two databases. The unit must hold every shard.
     pub fn swap(&mut self, first: usize, second: usize) {
         self.stats.changes.add(1);
+        if first != second {
+            self.invalidate_all(Freeing::Lazily);
+        }
         for shard in self.slots.all().iter() {
             for index in [first, second] {
                 self.in_database(index, |db| db.before_database_change(shard));

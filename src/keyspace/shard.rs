@@ -5,6 +5,7 @@ use super::expiry::SweepCursor;
 use super::log::Log;
 use super::reclaimer::Reclaimer;
 use super::snapshot::Snapshot;
+use super::tracking::TrackedKeys;
 use super::waiters::Waiters;
 use super::watches::Watches;
 use super::{Millis, ShardId, SlotMap};
@@ -19,6 +20,7 @@ pub struct Shard {
     pub(super) sweep: SweepCursor,
     pub waiters: Waiters,
     pub(super) watches: Watches,
+    pub tracked: TrackedKeys,
     pub reclaimer: Reclaimer,
     pub log: Log,
     pub(super) snapshot: Option<Box<Snapshot>>,
@@ -36,6 +38,7 @@ impl Shard {
             sweep: SweepCursor::default(),
             waiters: Waiters::default(),
             watches: Watches::default(),
+            tracked: TrackedKeys::default(),
             reclaimer: Reclaimer::default(),
             log: Log::default(),
             snapshot: None,

@@ -36,6 +36,7 @@ impl Db<'_> {
     /// Replaces all the data, through the gate and with nothing logged. The unit must hold every
     /// shard, and slots must lie as they did when the data was staged.
     pub fn replace_all(&mut self, staged: Vec<StagedShard>) {
+        self.invalidate_all(Freeing::Lazily);
         for StagedShard { id, databases } in staged {
             for (index, database) in databases.into_iter().enumerate() {
                 self.in_database(index, |db| {

@@ -26,6 +26,8 @@ pub enum Expired {
 /// What the keyspace needs to know of the client behind a command.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Caller {
+    /// The client's id, or 0 for the server itself.
+    pub id: u64,
     pub db: usize,
     pub may_block: bool,
     pub in_script: bool,
@@ -33,6 +35,8 @@ pub struct Caller {
     pub no_touch: bool,
     /// It applies a log, so time has no say.
     pub replays: bool,
+    /// It caches what it reads, and must be told of changes.
+    pub tracks_reads: bool,
 }
 
 /// Where a core runs units: the shards in hand, and what commands leave behind.

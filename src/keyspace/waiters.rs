@@ -69,6 +69,8 @@ pub struct Waiter {
     /// The core of the client, and its number there.
     pub core: ShardId,
     pub client: u64,
+    /// The client's own ways, if it subscribes or tracks keys.
+    pub listener: Option<super::Caller>,
     settled: Mutex<bool>,
 }
 
@@ -89,6 +91,7 @@ impl Waiter {
             protocol,
             core,
             client,
+            listener: None,
             settled: Mutex::new(false),
         }
     }

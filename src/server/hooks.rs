@@ -12,6 +12,8 @@ pub type InfoHook = (&'static str, fn(&mut Core, &mut Info));
 #[rustfmt::skip]
 pub const INFO: &[InfoHook] = &[
     ("Memory", crate::engine::describe_script_memory),
+    ("Stats", super::commands::pubsub::info),
+    ("Stats", super::commands::tracking::info),
     ("Sentinel", crate::sentinel::info),
 ];
 

@@ -21,6 +21,11 @@ impl Counter {
     }
 
     #[inline]
+    pub fn subtract(&self, amount: u64) {
+        self.add(amount.wrapping_neg());
+    }
+
+    #[inline]
     pub fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
     }
@@ -70,6 +75,7 @@ counters! {
         buffer_shrinks,
         longest_tick_cpu_micros,
         query_buffer_disconnections,
+        output_buffer_disconnections,
         /// Commands of this core's clients that went to their shards in scattered units,
         scattered_commands,
         /// those of them that had a key on another core's shard,
@@ -106,6 +112,8 @@ pub struct CoreStats {
     /// Changes to keys since the process started.
     pub changes: Counter,
     pub blocked_clients: Counter,
+    /// What this core has added to the shards' tracked keys, less what it has taken out.
+    pub tracked_keys: Counter,
     pub lua_bytes: Counter,
     /// By command id.
     pub commands: Box<[CommandCounters]>,

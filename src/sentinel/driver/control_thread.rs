@@ -3,7 +3,7 @@
 use super::child::Child;
 use super::{Sentinel, State, now, process};
 use crate::control::{Connections, Dialing, Event};
-use crate::engine::Shared;
+use crate::engine::{Shared, Topic};
 use crate::protocol::Frame;
 use crate::sentinel::machine::{Effect, Exit, JobId, LinkId, Machine, Millis};
 use std::collections::HashMap;
@@ -133,6 +133,8 @@ impl ControlThread {
                 text,
             } => {
                 log::log!(level, "{channel} {text}");
+                self.shared
+                    .publish(Topic::Channel, channel.into(), text.into());
             }
             Effect::RunScript(job, argv) => match Child::spawn(argv) {
                 Ok(child) => {

@@ -15,12 +15,16 @@ pub fn rows() -> Vec<ServerRow> {
         row("select", 2, select).flags(LOADING | STALE | FAST).doc("1.0.0", "Chooses the connection's database."),
         row("hello", -1, hello).flags(always | SENTINEL).doc("6.0.0", "Chooses the protocol, and describes the server."),
         row("quit", -1, quit).flags(always).doc("1.0.0", "Closes the connection."),
-        row("reset", 1, reset).flags(always).doc("6.2.0", "Puts the connection back as it was when new."),
+        row("reset", 1, reset).flags(always).needs(|core, session, _| session.needs_to_stop_listening(core)).doc("6.2.0", "Puts the connection back as it was when new."),
     ]
 }
 
-fn ping(_: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
+fn ping(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
+    let reads_messages = call.session.is_subscribed() && !call.session.caller.in_script;
     match args.rest() {
+        words @ ([] | [_]) if reads_messages && !out.is_resp3() => {
+            out.bulks([b"pong", words.first().copied().unwrap_or_default()]);
+        }
         [] => out.raw(b"+PONG\r\n"),
         [message] => out.bulk(message),
         _ => return Err(args.wrong_arity()),
@@ -112,6 +116,7 @@ fn reset(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
     (call.session.caller.db, call.session.caller.no_touch) = (0, false);
     call.session.replies = Replies::On;
     call.session.transaction.discard();
+    call.stop_listening();
     let switches = ClientFlags::NO_EVICT | ClientFlags::NO_TOUCH | ClientFlags::READONLY;
     call.session.card.set(switches, false);
     call.core.stop_monitoring(&call.session.card);

@@ -8,7 +8,9 @@ mod connection;
 mod debug;
 pub(super) mod info;
 mod latency;
+pub(super) mod pubsub;
 mod slowlog;
+pub(super) mod tracking;
 
 use crate::commands::{self, Group};
 use crate::config::Config;
@@ -18,6 +20,8 @@ pub fn table(config: &Config) -> CommandTable {
     let families = [
         (Group::Connection, connection::rows()),
         (Group::Connection, client::rows()),
+        (Group::Connection, tracking::rows()),
+        (Group::PubSub, pubsub::rows()),
         (Group::Transactions, crate::engine::transaction_rows()),
         (Group::Scripting, crate::engine::scripting_rows()),
         (Group::Server, command::rows()),

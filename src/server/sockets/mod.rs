@@ -81,7 +81,7 @@ impl Sockets {
             && !client.output.bytes().is_empty()
             && client.ending < Some(Ending::Now)
         {
-            std::mem::swap(&mut link.outgoing, client.output.buffer());
+            client.take_output(&mut link.outgoing);
             link.send(&mut self.ring, index);
         }
         client.bytes_in_flight = link.outgoing.len() - link.sent;

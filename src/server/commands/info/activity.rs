@@ -25,6 +25,7 @@ const TOTALS: &[Total] = &[
     ("total_reads_processed", |all| &all.reads),
     ("total_writes_processed", |all| &all.writes),
     ("client_query_buffer_limit_disconnections", |all| &all.query_buffer_disconnections),
+    ("client_output_buffer_limit_disconnections", |all| &all.output_buffer_disconnections),
     ("reply_buffer_shrinks", |all| &all.buffer_shrinks),
     ("eventloop_cycles", |all| &all.ticks),
     ("total_scattered_commands", |all| &all.scattered_commands),
