@@ -14,6 +14,8 @@ mod scripting;
 
 mod commands;
 
+mod rdb;
+
 mod keyspace;
 
 mod types;

@@ -58,10 +58,7 @@ const HDEL: Event = Event::hash("hdel");
 
 #[inline]
 fn limits(db: &Db) -> HashLimits {
-    HashLimits {
-        packed_fields: db.config.hash_max_listpack_entries,
-        packed_value_bytes: db.config.hash_max_listpack_value,
-    }
+    db.config.into()
 }
 
 /// Opens a hash in order to change the named fields. A missing one opens as empty.

@@ -45,7 +45,7 @@ pub fn rows() -> Vec<Row<Handler>> {
 
 #[inline]
 pub(super) fn limits(db: &Db) -> ListLimits {
-    ListLimits::new(db.config.list_max_listpack_size)
+    db.config.into()
 }
 
 /// Only a raised `proto-max-bulk-len` lets such an element arrive.

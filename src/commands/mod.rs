@@ -13,6 +13,7 @@ mod scan;
 
 mod bitmap;
 mod bloom;
+mod dump;
 mod expire;
 mod geo;
 mod hash;
@@ -39,6 +40,7 @@ pub fn rows() -> Vec<Row<Handler>> {
     let families = [
         (Group::Generic, keys::rows()),
         (Group::Generic, expire::rows()),
+        (Group::Generic, dump::rows()),
         (Group::Generic, sort::rows()),
         (Group::String, string::rows()),
         (Group::List, list::rows()),

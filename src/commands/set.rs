@@ -45,11 +45,7 @@ const SREM: Event = Event::set("srem");
 
 #[inline]
 fn limits(db: &Db) -> SetLimits {
-    SetLimits {
-        integers: db.config.set_max_intset_entries,
-        packed_members: db.config.set_max_listpack_entries,
-        packed_member_bytes: db.config.set_max_listpack_value,
-    }
+    db.config.into()
 }
 
 #[inline]

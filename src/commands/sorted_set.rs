@@ -68,10 +68,7 @@ enum Direction {
 }
 
 pub(super) fn limits(db: &Db) -> SortedSetLimits {
-    SortedSetLimits {
-        entries: db.config.zset_max_listpack_entries,
-        value_bytes: db.config.zset_max_listpack_value,
-    }
+    db.config.into()
 }
 
 /// Ends a STORE form, where an empty result deletes the target.

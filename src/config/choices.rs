@@ -92,6 +92,10 @@ impl MaxmemoryPolicy {
         name_of(self)
     }
 
+    pub fn is_lru(self) -> bool {
+        matches!(self, Self::VolatileLru | Self::AllKeysLru)
+    }
+
     pub fn is_lfu(self) -> bool {
         matches!(self, Self::VolatileLfu | Self::AllKeysLfu)
     }

@@ -10,6 +10,8 @@ use super::entry::{ACCESS_BITS, Entry};
 use crate::config::Config;
 
 const RECENCY_TICK_MILLIS: u64 = 16;
+/// The longest idle time that is saved or restored: 90 days, short of where the record wraps.
+const MAX_STORED_IDLE_MILLIS: u64 = 90 * 24 * 3600 * 1000;
 /// A new key starts above zero, so that it is not the first to be evicted.
 const NEW_KEY_FREQUENCY: u8 = 5;
 
@@ -21,7 +23,43 @@ fn minute(now: Millis) -> u32 {
     (now / 60_000 % (1 << (ACCESS_BITS - 8))) as u32
 }
 
+/// An access record as a file or RESTORE gives it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Usage {
+    #[default]
+    Unknown,
+    IdleSeconds(u64),
+    Frequency(u8),
+}
+
 impl Entry {
+    /// What the eviction policy goes by.
+    #[inline]
+    pub fn usage(&self, now: Millis, config: &Config) -> Usage {
+        if config.maxmemory_policy.is_lfu() {
+            Usage::Frequency(self.frequency(now, config))
+        } else if config.maxmemory_policy.is_lru() {
+            // A use since `now` reads as one that is almost a whole wrap ago.
+            let idle = Some(self.idle_millis(now)).filter(|&idle| idle <= MAX_STORED_IDLE_MILLIS);
+            Usage::IdleSeconds(idle.unwrap_or(0) / 1000)
+        } else {
+            Usage::Unknown
+        }
+    }
+
+    /// Starts the record of a new entry, from `usage` if that is of the kind that the policy keeps.
+    #[inline]
+    pub fn set_usage(&mut self, usage: Usage, now: Millis, config: &Config) {
+        match (usage, config.maxmemory_policy.is_lfu()) {
+            (Usage::Frequency(frequency), true) => self.set_frequency(now, frequency),
+            (Usage::IdleSeconds(seconds), false) => {
+                let idle = seconds.saturating_mul(1000).min(MAX_STORED_IDLE_MILLIS);
+                self.set_last_use(now.saturating_sub(idle.next_multiple_of(RECENCY_TICK_MILLIS)));
+            }
+            _ => self.record_creation(now, config),
+        }
+    }
+
     pub fn idle_millis(&self, now: Millis) -> u64 {
         let ticks = recency(now).wrapping_sub(self.access()) % (1 << ACCESS_BITS);
         u64::from(ticks) * RECENCY_TICK_MILLIS

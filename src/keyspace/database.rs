@@ -44,6 +44,7 @@ pub struct Database {
     len: usize,
     expiring: usize,
     expiry_sum: u128,
+    expiring_hashes: usize,
     /// No later than the earliest `Due` of any leaf.
     pub(super) due: Due,
     /// The same, for the leaves that the current sweep has passed or that changed during it.
@@ -67,7 +68,12 @@ impl Database {
         self.expiring
     }
 
-    /// The sum of those expiries.
+    /// How many hashes have a field with an expiry.
+    pub fn expiring_hashes(&self) -> usize {
+        self.expiring_hashes
+    }
+
+    /// The sum of the keys' expiries.
     pub fn expiry_sum(&self) -> u128 {
         self.expiry_sum
     }
@@ -93,6 +99,7 @@ impl Database {
         self.len += 1;
         self.group_sizes[(at.slot.index() - self.slots.start) / GROUP_SLOTS] += 1;
         self.count_expiry(None, entry.expiry());
+        self.count_expiring_hash(false, entry.has_expiring_fields());
         let due = entry.due();
         self.table_mut(at).insert_new(at.hash, entry);
         self.note_due(at, due);
@@ -105,6 +112,7 @@ impl Database {
         self.len -= 1;
         self.group_sizes[(at.slot.index() - self.slots.start) / GROUP_SLOTS] -= 1;
         self.count_expiry(entry.expiry(), None);
+        self.count_expiring_hash(entry.has_expiring_fields(), false);
         entry
     }
 
@@ -118,6 +126,11 @@ impl Database {
             self.expiring += 1;
             self.expiry_sum += u128::from(new);
         }
+    }
+
+    #[inline]
+    pub(super) fn count_expiring_hash(&mut self, was: bool, is: bool) {
+        self.expiring_hashes = self.expiring_hashes + usize::from(is) - usize::from(was);
     }
 
     #[inline]

@@ -77,6 +77,7 @@ pub struct Edit<'e, 'a, T: Editable> {
     found: Found,
     /// Created for this edit, and not changed yet.
     provisional: bool,
+    had_expiring_fields: bool,
     value: PhantomData<T>,
 }
 
@@ -126,6 +127,7 @@ impl<'a> Db<'a> {
             self.entry_mut(found).detach_string();
         }
         Ok(Edit {
+            had_expiring_fields: T::KIND == Kind::Hash && self.entry(found).has_expiring_fields(),
             db: self,
             key,
             found,
@@ -198,6 +200,10 @@ impl<T: Editable> DerefMut for Edit<'_, '_, T> {
 impl<T: Editable> Drop for Edit<'_, '_, T> {
     #[inline]
     fn drop(&mut self) {
+        if T::KIND == Kind::Hash {
+            self.db
+                .recount_expiring_hash(self.found, self.had_expiring_fields);
+        }
         if self.provisional || T::is_spent(self) {
             self.db.discard(self.found, self.key, Freeing::Lazily);
             if !self.provisional {

@@ -97,7 +97,7 @@ const _: () = {
 };
 
 impl Entry {
-    pub(super) fn new(key: &[u8], value: Value, expiry: Option<Millis>) -> Self {
+    pub fn new(key: &[u8], value: Value, expiry: Option<Millis>) -> Self {
         let header = Header {
             meta: HOLDS_VALUE | u32::from(expiry.is_some()),
             lengths: u32::try_from(key.len()).expect("a key is under 4 GB"),
@@ -111,7 +111,7 @@ impl Entry {
     }
 
     #[inline]
-    pub(super) fn with_string(key: &[u8], value: &[u8], expiry: Option<Millis>) -> Self {
+    pub fn with_string(key: &[u8], value: &[u8], expiry: Option<Millis>) -> Self {
         let Some(header) = Header::inline(key.len(), value.len(), expiry) else {
             return Self::new(key, Value::String(value.to_vec()), expiry);
         };

@@ -13,6 +13,11 @@ impl Entry {
     pub(super) fn earliest_field_expiry(&self) -> Option<Millis> {
         Hash::inside(self.value()?)?.earliest_expiry()
     }
+
+    #[inline]
+    pub(super) fn has_expiring_fields(&self) -> bool {
+        self.earliest_field_expiry().is_some()
+    }
 }
 
 impl Db<'_> {
@@ -71,6 +76,14 @@ impl Db<'_> {
         0
     }
 
+    /// Keeps the count of hashes with expiring fields right after an entry has changed in place.
+    #[inline]
+    pub(super) fn recount_expiring_hash(&mut self, found: Found, was: bool) {
+        let is = self.entry(found).has_expiring_fields();
+        self.database_mut(found.at.shard)
+            .count_expiring_hash(was, is);
+    }
+
     /// `remove` takes at least one field out of the hash, and returns their names.
     #[cold]
     fn expel_fields<N: AsRef<[u8]>>(
@@ -84,6 +97,7 @@ impl Db<'_> {
         let hash = hash.expect("only a hash has due fields");
         let names = remove(hash);
         let emptied = hash.len() == 0;
+        self.recount_expiring_hash(found, true);
         let mut words = vec![b"HDEL", key];
         words.extend(names.iter().map(N::as_ref));
         self.effects.record(self.index, &words);

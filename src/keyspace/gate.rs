@@ -8,7 +8,7 @@ use super::database::Database;
 use super::expiry::SweepCursor;
 use super::reclaimer::MAX_PROMPT_FREES;
 use super::view::Found;
-use super::{Db, Entry, Event, Located, Millis, ShardId};
+use super::{Db, Entry, Event, Located, Millis, ShardId, Usage};
 use crate::config::EventClasses;
 use crate::types::Value;
 
@@ -140,6 +140,7 @@ impl Db<'_> {
         entry.inherit(current);
         let old = std::mem::replace(current, entry);
         self.recount(found, old.expiry());
+        self.recount_expiring_hash(found, old.has_expiring_fields());
         let freeing = Freeing::lazily_if(self.config.lazyfree_lazy_server_del);
         self.free(found.at.shard, old, freeing);
     }
@@ -194,6 +195,19 @@ impl Db<'_> {
             None => self.create(&at, key, entry),
         }
         self.after_write(&at, key, event);
+    }
+
+    /// Puts an entry that was made for this key in the place of any old one, as a new key.
+    pub fn restore(&mut self, key: &[u8], mut entry: Entry, usage: Usage) {
+        let at = self.locate(key);
+        if let Some(old) = self.lookup(at, key) {
+            let freeing = Freeing::lazily_if(self.config.lazyfree_lazy_server_del);
+            self.discard(old, key, freeing);
+        }
+        entry.set_usage(usage, self.now, self.config);
+        self.add(&at, key, entry);
+        self.notify(Event::NEW, key);
+        self.after_write(&at, key, Event::generic("restore"));
     }
 
     /// Deletes a key as a side effect, such as the target of a STORE with an empty result.

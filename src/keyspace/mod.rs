@@ -18,12 +18,14 @@ mod shard;
 mod slot;
 mod snapshot;
 mod staging;
+mod thresholds;
 mod tracking;
 mod view;
 mod waiters;
 mod walk;
 mod watches;
 
+pub use access::Usage;
 pub use edit::Edit;
 pub use effects::{Effects, Event, Notice};
 pub use entry::Entry;

@@ -55,7 +55,7 @@ impl Layer {
         })
     }
 
-    fn bits_per_item(error_rate: f64) -> f64 {
+    pub fn bits_per_item(error_rate: f64) -> f64 {
         // The square of ln 2, cut short where RedisBloom cuts it.
         -error_rate.ln() / 0.480_453_013_918_201
     }

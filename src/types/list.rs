@@ -259,8 +259,16 @@ impl List {
         }
     }
 
+    /// How many pieces it is stored in.
+    pub fn chunk_count(&self) -> usize {
+        match &self.0 {
+            Shape::Packed(_) => 1,
+            Shape::Chunked(chunks) => chunks.chunks.len(),
+        }
+    }
+
     #[inline]
-    fn chunk(&self, at: usize) -> &Packed {
+    pub fn chunk(&self, at: usize) -> &Packed {
         match &self.0 {
             Shape::Packed(packed) => packed,
             Shape::Chunked(chunks) => &chunks.chunks[at],
@@ -393,10 +401,7 @@ impl Collection for List {
     }
 
     fn allocations(&self) -> usize {
-        match &self.0 {
-            Shape::Packed(_) => 1,
-            Shape::Chunked(chunks) => chunks.chunks.len(),
-        }
+        self.chunk_count()
     }
 
     fn memory_usage(&self, samples: usize) -> usize {

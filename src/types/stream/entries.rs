@@ -143,6 +143,12 @@ impl Entries {
         (self.nodes.range(from.min(last)..=last)).flat_map(move |(_, node)| node.range(first, last))
     }
 
+    /// The first node that is filed under `id` or above: that ID, and its live entries.
+    pub fn node_from(&self, id: StreamId) -> Option<(StreamId, impl Iterator<Item = Entry<'_>>)> {
+        let (&base, node) = self.nodes.range(id..).next()?;
+        Some((base, node.range(StreamId::MIN, StreamId::MAX)))
+    }
+
     pub fn remove(&mut self, id: StreamId) -> bool {
         let Some((&base, node)) = self.nodes.range_mut(..=id).next_back() else {
             return false;
@@ -199,7 +205,7 @@ impl Entries {
     }
 
     /// How many entries were ever added up to `id`, where that can be told without counting.
-    pub(super) fn added_up_to(&self, id: StreamId) -> Option<u64> {
+    pub fn added_up_to(&self, id: StreamId) -> Option<u64> {
         let History { last_id, added, .. } = self.history;
         if added == 0 || id == last_id || (self.len == 0 && id < last_id) {
             return Some(added);

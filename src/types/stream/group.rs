@@ -3,6 +3,7 @@
 //! Each pending ID is in the group's list and in that of exactly one consumer, its owner.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{Included, Unbounded};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -114,6 +115,12 @@ impl Group {
 
     pub fn consumer(&self, name: &[u8]) -> Option<&Consumer> {
         self.consumers.get(name)
+    }
+
+    /// The first consumer whose name is not below this one.
+    pub fn consumer_from(&self, name: &[u8]) -> Option<&Consumer> {
+        let mut rest = self.consumers.range::<[u8], _>((Included(name), Unbounded));
+        rest.next().map(|(_, consumer)| consumer)
     }
 
     pub fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {

@@ -11,6 +11,7 @@ mod node;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::ops::Bound::{Included, Unbounded};
 
 pub use entries::{AppendError, Entries, History, HistoryError, Keep, Precision};
 pub use group::{Consumer, Delivery, Group, Pending};
@@ -46,6 +47,12 @@ impl Stream {
 
     pub fn group(&self, name: &[u8]) -> Option<&Group> {
         self.0.groups.get(name)
+    }
+
+    /// The first group whose name is not below this one.
+    pub fn group_from(&self, name: &[u8]) -> Option<(&[u8], &Group)> {
+        let mut rest = self.0.groups.range::<[u8], _>((Included(name), Unbounded));
+        rest.next().map(|(name, group)| (&**name, group))
     }
 
     /// A group to change, with the entries that it reads.

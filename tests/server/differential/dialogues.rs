@@ -22,8 +22,25 @@ pub fn for_command(command: &Words) -> Option<fn(&mut Pair, &Words) -> Outcome> 
         "HGETALL" | "HKEYS" | "HVALS" if command.len() == 2 => read_hash,
         "SORT" | "SORT_RO" if command.has("BY") => sort_by,
         "XADD" if command.has("*") => add_by_clock,
+        "DUMP" if command.len() == 2 => dump,
         _ => return None,
     })
+}
+
+/// A payload's bytes are each server's own, so each restores the other's, and the copies are compared.
+fn dump(pair: &mut Pair, command: &Words) -> Outcome {
+    let (ours, theirs) = pair.ask(command);
+    if !matches!((&ours, &theirs), (Value::Bulk(_), Value::Bulk(_))) {
+        return pair.judge(command, &ours, &theirs);
+    }
+    let restored = [(&mut pair.ours, theirs), (&mut pair.theirs, ours)]
+        .map(|(server, payload)| server.call(args!["RESTORE", "dumped", 0, payload.bytes()]));
+    if restored.iter().any(Value::is_error) {
+        return Err(Mismatch::new(command, &restored[0], &restored[1]));
+    }
+    let mut reads = pair.reads_of(b"dumped");
+    reads.push(args!["DEL", "dumped"]);
+    pair.compare(&reads)
 }
 
 /// Cursors are each server's own, so whole iterations are compared.

@@ -125,7 +125,7 @@ impl Pair {
         Ok(())
     }
 
-    fn reads_of(&mut self, key: &[u8]) -> Vec<Words> {
+    pub fn reads_of(&mut self, key: &[u8]) -> Vec<Words> {
         let content = match self.theirs.call(args!["TYPE", key]).text().as_str() {
             "string" => args!["GET", key],
             "list" => args!["LRANGE", key, 0, -1],
