@@ -8,6 +8,42 @@ fn lonely_sentinel() -> (Server, Port) {
 }
 
 #[test]
+fn only_the_commands_of_a_sentinel_are_served() {
+    let (sentinel, nobody) = lonely_sentinel();
+    let mut client = sentinel.client();
+    client.check(
+        r#"
+        PING              => PONG
+        ROLE              => ["sentinel", ["m"]]
+        CLIENT SETNAME a  => OK
+        GET a             => -ERR unknown command 'GET', ...
+        CONFIG GET port   => -ERR unknown command 'CONFIG', ...
+        MULTI             => -ERR unknown command 'MULTI', ...
+        PUBLISH news text => -ERR Only HELLO messages are accepted by Sentinel instances.
+        SENTINEL          => -ERR wrong number of arguments for 'sentinel' command
+        SENTINEL NOPE     => -ERR unknown subcommand 'NOPE'. Try SENTINEL HELP.
+        SENTINEL MASTER   => -ERR wrong number of arguments for 'sentinel|master' command
+        "#,
+    );
+    client.call("HELLO 2").field("mode").expect(r#""sentinel""#);
+    assert_eq!(client.info("redis_mode"), "sentinel");
+    let status = format!(
+        "name=m,status=ok,address=127.0.0.1:{},slaves=0,sentinels=1",
+        nobody.number()
+    );
+    assert_eq!(client.info("master0"), status);
+    for command in ["INFO", "INFO ALL"] {
+        let info = client.call(command).text();
+        let sections: Vec<_> = info
+            .lines()
+            .filter_map(|line| line.strip_prefix("# "))
+            .collect();
+        assert_eq!(sections, ["Server", "Clients", "Stats", "CPU", "Sentinel"]);
+    }
+    client.check(r#"INFO memory => """#);
+}
+
+#[test]
 fn a_data_server_has_no_sentinel_command() {
     Server::start(1)
         .client()
@@ -44,6 +80,36 @@ fn masters_are_added_reset_and_removed() {
         SENTINEL FLUSHCONFIG                      => OK
         "#
     ));
+}
+
+#[test]
+fn settings_are_checked_and_changed() {
+    let (sentinel, _nobody) = lonely_sentinel();
+    let mut events = subscribe(&sentinel);
+    sentinel.client().check(
+        r#"
+        SENTINEL SET m auth-pass secret quorum 3     => OK
+        SENTINEL MASTER m                            => [... "quorum", "3", ...]
+        SENTINEL SET m quorum 0                      => -ERR Invalid argument '0' for SENTINEL SET 'quorum'
+        SENTINEL SET m colour red                    => -ERR Unknown option or number of arguments for SENTINEL SET 'colour'
+        SENTINEL SET m rename-command PING           => -ERR Unknown option or number of arguments for SENTINEL SET 'rename-command'
+        SENTINEL SET m rename-command PING ""        => -ERR Invalid argument '' for SENTINEL SET 'rename-command'
+        SENTINEL SET m notification-script /bin/true => -ERR Reconfiguration of scripts path is denied ...
+        SENTINEL CONFIG SET announce-port 7 loglevel warning => OK
+        SENTINEL CONFIG GET loglevel announce-p* *port       => ["loglevel", "warning", "announce-port", "7"]
+        SENTINEL CONFIG SET announce-port 65536              => -ERR Invalid value '65536' to SENTINEL CONFIG SET 'announce-port'
+        SENTINEL CONFIG SET colour red                       => -ERR Invalid argument 'colour' to SENTINEL CONFIG SET
+        SENTINEL CONFIG SET loglevel debug loglevel debug    => -ERR Duplicate argument 'loglevel' to SENTINEL CONFIG SET
+        SENTINEL CONFIG SET loglevel debug announce-ip       => -ERR Missing argument 'announce-ip' value
+        SENTINEL CONFIG SET loglevel                         => -ERR Only SENTINEL CONFIG GET ...
+        SENTINEL CONFIG GET loglevel                         => ["loglevel", "warning"]
+        SENTINEL DEBUG info-period 5 => OK
+        SENTINEL DEBUG info-period 0 => -ERR Invalid argument '0' for SENTINEL DEBUG 'info-period'
+        SENTINEL DEBUG info-period   => -ERR Unknown option or number of arguments for SENTINEL DEBUG 'info-period'
+        SENTINEL DEBUG               => ["INFO-PERIOD", "5", "PING-PERIOD", "1000", ...]
+        "#,
+    );
+    assert!(next_event(&mut events, "+set").ends_with(" auth-pass ******"));
 }
 
 #[test]

@@ -19,6 +19,20 @@ fn a_sentinel_needs_a_valid_file() {
 }
 
 #[test]
+fn a_sentinel_neither_loads_nor_saves_data() {
+    let program = Server::builder()
+        .server_default("save")
+        .file("dump.rdb", "not ours");
+    let mut sentinel = as_sentinel(program, "appendonly yes").start();
+    sentinel.stop();
+    assert_eq!(fs::read_dir(sentinel.dir()).unwrap().count(), 1);
+    assert_eq!(
+        fs::read(sentinel.dir().join("dump.rdb")).unwrap(),
+        b"not ours"
+    );
+}
+
+#[test]
 fn a_vote_and_the_id_survive_kill_9() {
     let nobody = Port::reserve();
     let port = nobody.number();

@@ -4,12 +4,12 @@ use super::*;
 const PREFERRED: usize = Deployment::PREFERRED;
 
 #[derive(Clone, Copy)]
-enum Fault {
+pub enum Fault {
     Kill,
     Freeze,
 }
 
-fn ours() -> [Builder; 3] {
+pub fn ours() -> [Builder; 3] {
     [(); 3].map(|()| Server::builder())
 }
 
@@ -33,7 +33,7 @@ fn counter(server: &Server) -> u64 {
     }
 }
 
-fn survives(fault: Fault, server: &Builder, sentinels: [Builder; 3], quorum: usize) {
+pub fn survives(fault: Fault, server: &Builder, sentinels: [Builder; 3], quorum: usize) {
     let mut deployment = Deployment::start(server, sentinels, quorum, "");
     let _writer = start_writer(&deployment);
     wait_until("a write is replicated", || {
@@ -93,6 +93,49 @@ fn ours_and_stock_sentinels_elect_and_follow_each_other() {
         deployment.servers[0].kill();
         deployment.wait_for_master(PREFERRED, 3);
         deployment.sentinels[leader].wait_for_log("+elected-leader");
+    }
+}
+
+#[test]
+#[ignore = "needs a stock server"]
+fn the_leader_publishes_each_step() {
+    let [mut master, other, preferred] = replicated(&stock_server());
+    let sentinel =
+        sentinel(&(monitor(master.port(), 1) + "sentinel down-after-milliseconds m 1000"));
+    let mut client = sentinel.client();
+    client.check(QUICK_PERIODS);
+    wait_for_master_field(&mut client, "num-slaves", 2);
+    let id = client.call("SENTINEL MYID").text();
+    let mut events = subscribe(&sentinel);
+    master.kill();
+
+    let (old, new) = (master.port(), preferred.port());
+    let master = format!("master m 127.0.0.1 {old}");
+    let [other, preferred] = [other.port(), new]
+        .map(|port| format!("slave 127.0.0.1:{port} 127.0.0.1 {port} @ m 127.0.0.1 {old}"));
+    for (channel, text) in [
+        ("+sdown", &master),
+        ("+odown", &format!("{master} #quorum 1/1")),
+        ("+new-epoch", &"1".to_owned()),
+        ("+try-failover", &master),
+        ("+vote-for-leader", &format!("{id} 1")),
+        ("+elected-leader", &master),
+        ("+failover-state-select-slave", &master),
+        ("+selected-slave", &preferred),
+        ("+failover-state-send-slaveof-noone", &preferred),
+        ("+failover-state-wait-promotion", &preferred),
+        ("+promoted-slave", &preferred),
+        ("+failover-state-reconf-slaves", &master),
+        ("+slave-reconf-sent", &other),
+        ("+slave-reconf-inprog", &other),
+        ("+slave-reconf-done", &other),
+        ("+failover-end", &master),
+        (
+            "+switch-master",
+            &format!("m 127.0.0.1 {old} 127.0.0.1 {new}"),
+        ),
+    ] {
+        assert_eq!(next_event(&mut events, channel), *text, "{channel}");
     }
 }
 
@@ -158,4 +201,21 @@ fn an_operator_can_force_a_failover_between_servers_known_by_name() {
     );
     deployment.wait_for_master(PREFERRED, 3);
     wait_for_master_field(&mut deployment.sentinels[1].client(), "ip", "localhost");
+}
+
+#[test]
+fn a_sentinel_that_was_frozen_is_in_tilt_for_a_while() {
+    let nobody = Port::reserve();
+    let mut sentinel = sentinel(&monitor(nobody.number(), 1));
+    let mut client = sentinel.client();
+    client.check("SENTINEL DEBUG tilt-trigger 300 tilt-period 500");
+    let mut events = subscribe(&sentinel);
+    sentinel.freeze();
+    let frozen_at = std::time::Instant::now();
+    wait_until("the trigger has passed", || {
+        frozen_at.elapsed().as_millis() > 400
+    });
+    sentinel.thaw();
+    assert_eq!(next_event(&mut events, "+tilt"), "#tilt mode entered");
+    assert_eq!(next_event(&mut events, "-tilt"), "#tilt mode exited");
 }

@@ -4,6 +4,7 @@ mod commands;
 mod config_file;
 mod deployment;
 mod failover;
+mod scripts;
 
 use crate::support::*;
 
@@ -31,4 +32,21 @@ fn monitor(port: u16, quorum: usize) -> String {
 fn wait_for_master_field(client: &mut Client, field: &str, value: impl ToString) {
     let expected = format!(r#"[... "{field}", "{}", ...]"#, value.to_string());
     client.wait_for("SENTINEL MASTER m", &expected);
+}
+
+/// Reads events from a client that has subscribed to `*`, up to the next one on `channel`.
+#[track_caller]
+fn next_event(subscriber: &mut Client, channel: &str) -> String {
+    loop {
+        let message = subscriber.read().texts();
+        if message[2] == channel {
+            return message[3].clone();
+        }
+    }
+}
+
+fn subscribe(sentinel: &Server) -> Client {
+    let mut client = sentinel.client();
+    client.call("PSUBSCRIBE *");
+    client
 }
