@@ -40,7 +40,11 @@ pub fn rows() -> Vec<Row<Handler>> {
 const SET: Event = Event::string("set");
 
 fn get(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
-    out.bulk_or_null(db.read_string(args.bytes()?)?);
+    match db.read(args.bytes()?).map(|entry| entry.reply_string(out)) {
+        Some(true) => {}
+        Some(false) => return Err(Error::WRONG_TYPE),
+        None => out.null(),
+    }
     Ok(())
 }
 
@@ -66,7 +70,9 @@ fn delifeq(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
 fn mget(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
     out.array(args.len());
     for key in args.rest() {
-        out.bulk_or_null(db.read(key).and_then(|entry| entry.string()));
+        if !db.read(key).is_some_and(|entry| entry.reply_string(out)) {
+            out.null();
+        }
     }
     Ok(())
 }

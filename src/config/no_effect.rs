@@ -51,7 +51,6 @@ no_effect! {
     "The server never forks to save." {
         "aof_rewrite_cpulist": String = String::new(), Text::Any, flags IMMUTABLE;
         "bgsave_cpulist": String = String::new(), Text::Any, flags IMMUTABLE;
-        "disable-thp": bool = true, YesNo, flags IMMUTABLE;
         "ignore-warnings": String = String::new(), Text::Any;
     }
     "The allocator is mimalloc, and values are never moved to defragment it." {

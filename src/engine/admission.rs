@@ -206,6 +206,7 @@ impl Core {
             limits = RequestLimits::NONE;
         }
         let first = batch.requests.len();
+        let (len, capacity) = (client.input.len(), client.input.capacity());
         let outcome = batch.parse(
             &mut client.input,
             &mut client.parser,
@@ -242,6 +243,9 @@ impl Core {
             protocol: client.output.protocol,
         };
         client.last_active = self.now;
+        if client.note_parsed(len - client.input.len(), run.requests.len(), capacity) {
+            batch.offer_last_input();
+        }
         let backlogged = outcome == Ok(false) && client.input.len() > MAX_BACKLOG_BYTES;
         let was_backlogged = std::mem::replace(&mut client.backlogged, backlogged);
         if run.requests.is_empty() && run.error.is_none() {

@@ -1,12 +1,12 @@
 //! The requests that one tick has parsed. They point into the clients' input, which is not copied.
 //!
-//! Invariant: every slice in `words` lies in a buffer in `inputs` or `unquoted`. Those buffers do
-//! not move or change while the batch has them, and `clear` drops the slices first.
+//! Invariant: every slice in `words` lies in a buffer in `inputs`, `adoptable` or `unquoted`.
+//! Those do not move or change while the batch has them, and `clear` drops the slices first.
 
 use super::{ClientRef, Command};
 use crate::keyspace::{Caller, Located, ShardSet};
 use crate::protocol::{Parsed, Protocol, ProtocolError, RequestLimits, RequestParser};
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use std::ops::Range;
 
 /// A huge request must not leave huge lists in a recycled batch.
@@ -35,6 +35,8 @@ pub struct Run {
 pub struct Batch {
     words: Vec<&'static [u8]>,
     inputs: Vec<BytesMut>,
+    /// Inputs that each hold just one large request.
+    pub adoptable: Vec<Bytes>,
     unquoted: Vec<Vec<Vec<u8>>>,
     pub keys: Vec<Located>,
     pub requests: Vec<Request>,
@@ -55,6 +57,7 @@ impl Batch {
         self.requests.clear();
         self.runs.clear();
         self.inputs.clear();
+        self.adoptable.clear();
         self.unquoted.clear();
     }
 
@@ -101,6 +104,12 @@ impl Batch {
             self.inputs.push(input.split_to(consumed));
         }
         outcome
+    }
+
+    /// Lets a key keep the buffer of the input that was parsed last.
+    pub fn offer_last_input(&mut self) {
+        self.adoptable
+            .extend(self.inputs.pop().map(BytesMut::freeze));
     }
 
     fn keep(&mut self, words: Vec<Vec<u8>>) {

@@ -168,13 +168,15 @@ impl Client {
     pub fn publish(&mut self) {
         let Some(session) = &self.session else { return };
         session.publish(self.output.protocol);
-        let (status, output) = (&session.card.status, self.output.buffer());
+        let (status, output) = (&session.card.status, &mut self.output);
         let unsent = match self.bytes_in_flight {
             0 => 0,
             in_flight => in_flight + output.len(),
         };
         status.unsent_bytes.set(unsent as u64);
-        status.output_capacity.set(output.capacity() as u64);
+        status
+            .output_capacity
+            .set(output.buffer().capacity() as u64);
         status.input_bytes.set(self.input.len() as u64);
         status.input_capacity.set(self.input.capacity() as u64);
     }

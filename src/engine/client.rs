@@ -1,6 +1,7 @@
 //! A client as its own core knows it: its buffers, and where it is in its life.
 
 use super::Session;
+use super::large_input::LargeInput;
 use super::output::Milestone;
 use super::timers::TimerId;
 use crate::keyspace::{LogNumber, Waiter};
@@ -62,6 +63,7 @@ pub struct Client {
     pub(super) state: State,
     pub(super) input: BytesMut,
     pub(super) parser: RequestParser,
+    pub(super) large: LargeInput,
     /// The peer has shut down its side. What it sent before still runs.
     pub(super) input_ended: bool,
     /// So many whole requests are waiting that the socket should not be read.
@@ -96,6 +98,7 @@ impl Client {
             state: State::Idle,
             input: BytesMut::new(),
             parser: RequestParser::default(),
+            large: LargeInput::default(),
             input_ended: false,
             backlogged: false,
             output: Reply::default(),

@@ -160,6 +160,7 @@ impl Core {
             self.end_command();
         }
         if let Some(batch) = unit.batch.take() {
+            self.workspace.adoptable.extend_from_slice(&batch.adoptable);
             self.run_runs(&unit, &batch);
             self.recycle(batch);
         }
@@ -311,8 +312,8 @@ impl Core {
                 self.after_listener_command(&mut session, request.command, &mut out);
             }
             if session.next == Next::Close
-                || (out.bytes().len() > FREE_OUTPUT_BYTES
-                    && self.limit_output_with(&session.card, out.bytes().len()))
+                || (out.len() > FREE_OUTPUT_BYTES
+                    && self.limit_output_with(&session.card, out.len()))
             {
                 break;
             }

@@ -19,6 +19,7 @@ mod core;
 mod gathered;
 mod guard;
 mod halt;
+mod large_input;
 mod log_feed;
 mod mesh;
 mod monitor;

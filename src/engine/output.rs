@@ -3,6 +3,7 @@
 use super::{Card, Client, ClientFlags, ClientRef, Core, Ending};
 use crate::config::{Config, OutputLimit};
 use crate::keyspace::LogNumber;
+use crate::protocol::Reply;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,7 +22,7 @@ pub(super) struct Milestone {
 impl Client {
     #[inline]
     fn unsent_bytes(&self) -> usize {
-        self.output.bytes().len() + self.bytes_in_flight
+        self.output.len() + self.bytes_in_flight
     }
 
     #[inline]
@@ -48,14 +49,16 @@ impl Client {
         self.milestone.is_some_and(|it| it.horizon <= safe)
     }
 
-    /// Moves the output that may leave into an empty buffer.
+    /// Has `take` empty the output that may leave.
     #[inline]
-    pub fn take_output(&mut self, into: &mut Vec<u8>) {
-        std::mem::swap(into, self.output.buffer());
-        if let Some(Milestone { bytes, .. }) = self.milestone {
-            self.output.buffer().extend(into.drain(bytes..));
-            self.mark_milestone();
-        }
+    pub fn take_output<T>(&mut self, take: impl FnOnce(&mut Reply) -> T) -> T {
+        let Some(Milestone { bytes, .. }) = self.milestone else {
+            return take(&mut self.output);
+        };
+        let unsafe_rest = self.output.split_off(bytes);
+        let taken = take(&mut std::mem::replace(&mut self.output, unsafe_rest));
+        self.mark_milestone();
+        taken
     }
 }
 

@@ -61,13 +61,20 @@ pub struct Part {
 
 impl Part {
     #[inline]
-    fn next_reply(&mut self) -> &[u8] {
+    fn next_reply(&mut self) -> Range<usize> {
         let start = self
             .stitched
             .checked_sub(1)
             .map_or(0, |last| self.ends[last]);
         self.stitched += 1;
-        &self.replies.bytes()[start..self.ends[self.stitched - 1]]
+        start..self.ends[self.stitched - 1]
+    }
+
+    /// Copies the next reply, less its first `skip` bytes.
+    #[inline]
+    fn copy_reply(&mut self, skip: usize, out: &mut Reply) {
+        let reply = self.next_reply();
+        out.copy_from(&self.replies, reply.start + skip..reply.end);
     }
 
     fn clear(&mut self) {
@@ -78,7 +85,7 @@ impl Part {
         self.keys.shrink_to(MAX_KEPT_STEPS);
         self.ends.clear();
         self.ends.shrink_to(MAX_KEPT_STEPS);
-        self.replies.buffer().clear();
+        self.replies.clear();
         self.replies.buffer().shrink_to(MAX_KEPT_REPLY_BYTES);
     }
 }
@@ -146,17 +153,19 @@ impl Scattered {
     fn stitch(&mut self, request: &Request, keys: &[Located], out: &mut Reply) {
         let gather = request.command.and_then(|command| command.spec.gather);
         match gather.filter(|_| request.shards.len() > 1) {
-            None => out.raw(self.part(keys[0].shard).next_reply()),
+            None => self.part(keys[0].shard).copy_reply(0, out),
             Some(Gather::Array) => {
                 out.array(keys.len());
                 for key in keys {
-                    out.raw(&self.part(key.shard).next_reply()[b"*1\r\n".len()..]);
+                    self.part(key.shard).copy_reply(b"*1\r\n".len(), out);
                 }
             }
             Some(Gather::Sum) => {
                 let counts = keys.iter().map(|key| {
-                    let reply = self.part(key.shard).next_reply();
-                    parse_integer(&reply[1..reply.len() - 2]).expect("a piece replies with a count")
+                    let part = self.part(key.shard);
+                    let reply = part.next_reply();
+                    parse_integer(&part.replies.bytes()[reply.start + 1..reply.end - 2])
+                        .expect("a piece replies with a count")
                 });
                 out.integer(counts.sum());
             }
@@ -223,6 +232,8 @@ impl Core {
             .batch
             .as_deref()
             .expect("a part under way has its batch");
+        self.workspace.adoptable.extend_from_slice(&batch.adoptable);
+        part.replies.may_attach = true;
         let (mut keys_start, mut prefetched) = (0, 0);
         for (index, step) in part.steps.iter().enumerate() {
             let keys = keys_start..step.keys_end as usize;

@@ -8,15 +8,19 @@
 //! ```
 
 use super::Millis;
-use crate::protocol::parse_integer;
+use crate::protocol::{Reply, parse_integer};
 use crate::types::table::Keyed;
 use crate::types::{Kind, Value};
+
 use std::alloc::{self, Layout};
+use std::cell::Cell;
+use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 
 /// A longer string gets its own allocation, so that EXPIRE and RENAME need not copy it.
 const MAX_INLINE_VALUE_BYTES: usize = 4096;
+
 /// Redis calls strings up to this length `embstr`.
 const MAX_EMBSTR_BYTES: usize = 44;
 
@@ -86,10 +90,17 @@ impl Header {
 }
 
 /// Invariant: the pointer owns an allocation of `header.layout()`, filled as the header says.
-pub struct Entry(NonNull<Header>);
+///
+/// The pointer takes six bytes, as Linux gives a process only addresses of 48 bits unless it asks
+/// for more. That makes the tables a fifth smaller.
+#[repr(C, packed(2))]
+pub struct Entry {
+    low: u32,
+    high: u16,
+    /// It owns a `Value`, which may be sent to another thread but not shared with one.
+    owns: PhantomData<Cell<()>>,
+}
 
-// SAFETY: an entry alone owns its allocation, and `Value` is `Send`.
-unsafe impl Send for Entry {}
 const _: () = {
     const fn is_send<T: Send>() {}
     is_send::<Value>();
@@ -113,7 +124,7 @@ impl Entry {
     #[inline]
     pub fn with_string(key: &[u8], value: &[u8], expiry: Option<Millis>) -> Self {
         let Some(header) = Header::inline(key.len(), value.len(), expiry) else {
-            return Self::new(key, Value::String(value.to_vec()), expiry);
+            return Self::new(key, Value::string(value.to_vec()), expiry);
         };
         // SAFETY: the string is written before the entry is used, where the header puts it.
         unsafe {
@@ -133,7 +144,13 @@ impl Entry {
             let memory = NonNull::new(alloc::alloc(layout));
             let memory = memory.unwrap_or_else(|| alloc::handle_alloc_error(layout));
             memory.cast().write(header);
-            let mut entry = Self(memory.cast());
+            let address = memory.as_ptr().expose_provenance() as u64;
+            let high = u16::try_from(address >> 32).expect("an address fits in 48 bits");
+            let mut entry = Self {
+                low: address as u32,
+                high,
+                owns: PhantomData,
+            };
             if let Some(expiry) = expiry {
                 entry.at(size_of::<Header>()).write(expiry);
             }
@@ -142,12 +159,19 @@ impl Entry {
         }
     }
 
+    #[inline]
+    fn pointer(&self) -> NonNull<Header> {
+        let address = u64::from(self.high) << 32 | u64::from(self.low);
+        // SAFETY: this is the address of an allocation, whose provenance `allocate` exposed.
+        unsafe { NonNull::new_unchecked(std::ptr::with_exposed_provenance_mut(address as usize)) }
+    }
+
     /// # Safety
     /// `offset` must be inside the allocation, or at its end.
     #[inline]
     unsafe fn at<T>(&self, offset: usize) -> NonNull<T> {
         // SAFETY: the caller's promise.
-        unsafe { self.0.byte_add(offset).cast() }
+        unsafe { self.pointer().byte_add(offset).cast() }
     }
 
     /// # Safety
@@ -162,14 +186,14 @@ impl Entry {
     #[inline]
     fn header(&self) -> Header {
         // SAFETY: the invariant.
-        unsafe { self.0.read() }
+        unsafe { self.pointer().read() }
     }
 
     #[inline]
     fn set_meta(&mut self, meta: u32) {
         debug_assert_eq!((meta ^ self.header().meta) & (HAS_EXPIRY | HOLDS_VALUE), 0);
         // SAFETY: the invariant, which holds on as the bits that shape the layout stay the same.
-        unsafe { self.0.as_mut().meta = meta }
+        unsafe { self.pointer().as_mut().meta = meta }
     }
 
     #[inline]
@@ -211,8 +235,19 @@ impl Entry {
         match self.value() {
             None => Some(self.bytes(self.header().inline_span())),
             Some(Value::String(bytes)) => Some(bytes),
+            Some(Value::SharedString(bytes)) => Some(bytes),
             Some(_) => None,
         }
+    }
+
+    /// Replies with the value, if it is a string. Returns whether it is.
+    #[inline]
+    pub fn reply_string(&self, out: &mut Reply) -> bool {
+        if let Some(Value::SharedString(bytes)) = self.value() {
+            out.bulk_attached(bytes);
+            return true;
+        }
+        self.string().map(|string| out.bulk(string)).is_some()
     }
 
     /// Overwrites a string in place, if the new one needs the same room.
@@ -229,13 +264,20 @@ impl Entry {
             (Some(new), None) if new.layout() == old.layout() => {
                 // SAFETY: the layouts are equal, so the new string fits and the invariant holds.
                 unsafe {
-                    self.0.as_mut().lengths = new.lengths;
+                    self.pointer().as_mut().lengths = new.lengths;
                     self.write(new.inline_span().0, value);
                 }
             }
             (None, Some(Value::String(bytes))) if bytes.capacity() == value.len() => {
                 bytes.clear();
                 bytes.extend_from_slice(value);
+            }
+            (None, Some(Value::SharedString(bytes)))
+                if bytes.len() == value.len() && bytes.is_unique() =>
+            {
+                let mut own = bytes::BytesMut::from(std::mem::take(&mut **bytes));
+                own.copy_from_slice(value);
+                **bytes = own.freeze();
             }
             _ => return false,
         }
@@ -279,9 +321,13 @@ impl Entry {
         }
     }
 
-    /// Gives an inline string its own allocation, where it can grow.
+    /// Gives an inline or shared string an allocation of its own, where it can grow.
     pub(super) fn detach_string(&mut self) {
-        if self.value().is_none() {
+        if let Some(value) = self.value_mut() {
+            if let Value::SharedString(bytes) = value {
+                *value = Value::String(std::mem::take(&mut **bytes).into());
+            }
+        } else {
             let bytes = self.bytes(self.header().inline_span()).to_vec();
             let mut detached = Self::new(self.key(), Value::String(bytes), self.expiry());
             detached.inherit(self);
@@ -311,7 +357,7 @@ impl Entry {
         // SAFETY: the invariant; the value is read out once, before its memory goes.
         unsafe {
             let value = (header.holds_value()).then(|| self.at(header.body_offset()).read());
-            alloc::dealloc(self.0.as_ptr().cast(), header.layout());
+            alloc::dealloc(self.pointer().as_ptr().cast(), header.layout());
             value
         }
     }
@@ -338,7 +384,7 @@ impl Entry {
 
     #[inline]
     pub(super) fn address(&self) -> *const u8 {
-        self.0.as_ptr().cast()
+        self.pointer().as_ptr().cast()
     }
 
     pub fn kind(&self) -> Kind {
@@ -382,7 +428,12 @@ mod tests {
     use proptest::prelude::*;
 
     fn text() -> impl Strategy<Value = Vec<u8>> {
-        let len = prop_oneof![0..60usize, 4090..4100usize, 65530..65540usize];
+        let len = prop_oneof![
+            0..60usize,
+            4090..4100usize,
+            16383..16386usize,
+            65530..65540usize
+        ];
         (any::<u8>(), len).prop_map(|(byte, len)| vec![byte; len])
     }
 

@@ -5,12 +5,14 @@
 //! see all changes hooks into these, and nothing outside this file and `edit.rs` alters an entry.
 
 use super::database::Database;
+
 use super::expiry::SweepCursor;
 use super::reclaimer::MAX_PROMPT_FREES;
 use super::view::Found;
 use super::{Db, Entry, Event, Located, Millis, ShardId, Usage};
 use crate::config::EventClasses;
 use crate::types::Value;
+use bytes::Bytes;
 
 /// What becomes of a key's expiry when its value is replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -152,10 +154,27 @@ impl Db<'_> {
         self.notify(Event::NEW, key);
     }
 
+    /// The request's own buffer as a value, if `value` is nearly all of it.
+    #[inline]
+    fn adopt(&self, value: &[u8]) -> Option<Value> {
+        if value.len() < Value::MIN_SHARED_BYTES {
+            return None;
+        }
+        let holds_value = |buffer: &&Bytes| buffer.as_ptr_range().contains(&value.as_ptr());
+        let buffer = self.adoptable.iter().find(holds_value)?;
+        let is_tight = buffer.len() - value.len() <= value.len() / 16;
+        is_tight.then(|| Value::SharedString(Box::new(buffer.slice_ref(value))))
+    }
+
     /// Sets a key to a string, whatever it held.
     #[inline]
     pub fn set_string(&mut self, key: &[u8], value: &[u8], ttl: Ttl, event: Event) {
         let at = self.locate(key);
+        let adopted = self.adopt(value);
+        let new_entry = |adopted: Option<Value>, expiry| match adopted {
+            Some(value) => Entry::new(key, value, expiry),
+            None => Entry::with_string(key, value, expiry),
+        };
         let expiry_after = |old| match ttl {
             Ttl::Keep => old,
             Ttl::Clear => None,
@@ -167,13 +186,13 @@ impl Db<'_> {
             let entry = self.entry_mut(found);
             let old_expiry = entry.expiry();
             let expiry = expiry_after(old_expiry);
-            if !entry.overwrite_string(value, expiry) {
-                self.replace(found, Entry::with_string(key, value, expiry));
+            if adopted.is_some() || !entry.overwrite_string(value, expiry) {
+                self.replace(found, new_entry(adopted, expiry));
             } else if expiry != old_expiry {
                 self.recount(found, old_expiry);
             }
         } else {
-            self.create(&at, key, Entry::with_string(key, value, expiry_after(None)));
+            self.create(&at, key, new_entry(adopted, expiry_after(None)));
         }
         self.after_write(&at, key, event);
     }

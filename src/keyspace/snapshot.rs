@@ -85,6 +85,7 @@ fn is_large(entry: &Entry) -> bool {
     match entry.value() {
         None => false,
         Some(Value::String(bytes)) => bytes.len() > CHUNK_BYTES,
+        Some(Value::SharedString(bytes)) => bytes.len() > CHUNK_BYTES,
         Some(value) => {
             value.allocations() > MAX_SMALL_ALLOCATIONS || value.memory_usage(5) > CHUNK_BYTES
         }

@@ -9,6 +9,7 @@ use crate::config::Config;
 use crate::protocol::Error;
 use crate::stats::counters::CoreStats;
 use crate::types::Stored;
+use bytes::Bytes;
 use std::cell::Cell;
 use std::sync::Arc;
 
@@ -48,6 +49,8 @@ pub struct Workspace {
     pub now: Millis,
     pub expired: Expired,
     pub effects: Effects,
+    /// Buffers that each hold one large request of the running unit, for a key to keep.
+    pub adoptable: Vec<Bytes>,
     pub stats: Arc<CoreStats>,
     rng: fastrand::Rng,
 }
@@ -62,6 +65,7 @@ impl Workspace {
             now: 0,
             expired: Expired::Delete,
             effects: Effects::default(),
+            adoptable: Vec::new(),
             stats,
             rng: fastrand::Rng::new(),
         }
@@ -122,6 +126,7 @@ impl Workspace {
         /// One large value should not leave a large buffer behind.
         const MAX_KEPT_BYTES: usize = 1 << 20;
         self.effects.logging = false;
+        self.adoptable.clear();
         if let Some((recorder, part)) = log {
             let mut recorded = std::mem::take(&mut self.effects.recorded);
             self.shard_mut(recorder).log.append(part, &recorded);
@@ -140,6 +145,7 @@ impl Workspace {
             slots: &self.slots,
             config: &self.config,
             effects: &mut self.effects,
+            adoptable: &self.adoptable,
             stats: &self.stats,
             rng: &mut self.rng,
             hints: Cell::new(hints),
@@ -169,6 +175,7 @@ pub struct Db<'a> {
     pub(super) slots: &'a SlotMap,
     pub config: &'a Config,
     pub(super) effects: &'a mut Effects,
+    pub(super) adoptable: &'a [Bytes],
     pub(super) stats: &'a CoreStats,
     pub(super) rng: &'a mut fastrand::Rng,
     hints: Cell<&'a [Located]>,

@@ -1,6 +1,9 @@
 //! Writes replies in RESP2 or RESP3. Handlers name the RESP3 shape; RESP2 gets its nearest form.
 
 use super::{DoubleText, Error};
+use bytes::Bytes;
+use std::collections::VecDeque;
+use std::ops::Range;
 
 /// The most that one command may build from a count of its own choosing, such as SRANDMEMBER's.
 const MAX_GENERATED_REPLY_BYTES: usize = 512 << 20;
@@ -15,6 +18,11 @@ pub enum Protocol {
 #[derive(Debug, Default)]
 pub struct Reply {
     bytes: Vec<u8>,
+    /// Large values that are not copied in, each with the offset in `bytes` where it belongs.
+    attachments: Vec<(usize, Bytes)>,
+    attached_bytes: usize,
+    /// Whoever reads this reply knows to look for attachments.
+    pub may_attach: bool,
     pub protocol: Protocol,
 }
 
@@ -25,8 +33,8 @@ pub struct Mark(usize);
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
         Self {
-            bytes: Vec::new(),
             protocol,
+            ..Self::default()
         }
     }
 
@@ -35,6 +43,13 @@ impl Reply {
         self.protocol == Protocol::Resp3
     }
 
+    /// The encoded length, attachments included.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len() + self.attached_bytes
+    }
+
+    /// The encoded bytes, without attachments.
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
@@ -226,6 +241,9 @@ impl Reply {
     /// Takes back everything written since `mark`.
     pub fn rewind(&mut self, mark: Mark) {
         self.bytes.truncate(mark.0);
+        while let Some((_, value)) = self.attachments.pop_if(|(offset, _)| *offset > mark.0) {
+            self.attached_bytes -= value.len();
+        }
     }
 
     /// Puts a header, such as `|out| out.array(n)`, before what was written since `mark`.
@@ -234,6 +252,12 @@ impl Reply {
         header(self);
         let header_len = self.bytes.len() - end;
         self.bytes[mark.0..].rotate_right(header_len);
+        let later = self
+            .attachments
+            .iter_mut()
+            .rev()
+            .take_while(|(offset, _)| *offset > mark.0);
+        later.for_each(|(offset, _)| *offset += header_len);
     }
 
     /// Stops a reply whose size the data does not bound.
@@ -247,6 +271,80 @@ impl Reply {
             return Err(Error::fixed("ERR reply would exceed 512 MB"));
         }
         Ok(())
+    }
+}
+
+/// An attachment always lies between the header and the line end of its bulk string, and so never
+/// at the edge of a reply.
+impl Reply {
+    /// A bulk string that is not copied, where the reader of this reply allows.
+    pub fn bulk_attached(&mut self, value: &Bytes) {
+        push_header(&mut self.bytes, b'$', value.len());
+        self.attach(value);
+        self.raw(b"\r\n");
+    }
+
+    fn attach(&mut self, value: &Bytes) {
+        if self.may_attach {
+            self.attached_bytes += value.len();
+            self.attachments.push((self.bytes.len(), value.clone()));
+        } else {
+            self.bytes.reserve(value.len() + 2);
+            self.raw(value);
+        }
+    }
+
+    #[inline]
+    pub fn has_attachments(&self) -> bool {
+        !self.attachments.is_empty()
+    }
+
+    /// Appends whole replies from a range of another's bytes, with their attachments.
+    #[inline]
+    pub fn copy_from(&mut self, other: &Self, Range { mut start, end }: Range<usize>) {
+        if other.has_attachments() {
+            let first = other
+                .attachments
+                .partition_point(|(offset, _)| *offset <= start);
+            for (offset, value) in other.attachments[first..]
+                .iter()
+                .take_while(|(offset, _)| *offset < end)
+            {
+                self.raw(&other.bytes[start..*offset]);
+                self.attach(value);
+                start = *offset;
+            }
+        }
+        self.raw(&other.bytes[start..end]);
+    }
+
+    /// Takes away the whole replies from this offset in its bytes on.
+    pub fn split_off(&mut self, at: usize) -> Self {
+        let mut rest = Self {
+            may_attach: self.may_attach,
+            ..Self::new(self.protocol)
+        };
+        rest.copy_from(self, at..self.bytes.len());
+        self.rewind(Mark(at));
+        rest
+    }
+
+    /// Empties the reply into the pieces that it is made of.
+    pub fn take_pieces(&mut self) -> VecDeque<Bytes> {
+        let (own, mut start) = (Bytes::from(std::mem::take(&mut self.bytes)), 0);
+        let mut pieces = VecDeque::with_capacity(2 * self.attachments.len() + 1);
+        for (offset, value) in std::mem::take(&mut self.attachments) {
+            pieces.extend([own.slice(start..offset), value]);
+            start = offset;
+        }
+        pieces.push_back(own.slice(start..));
+        self.attached_bytes = 0;
+        pieces
+    }
+
+    #[inline]
+    pub fn clear(&mut self) {
+        self.rewind(Mark(0));
     }
 }
 

@@ -68,6 +68,8 @@ impl From<ProtocolError> for Error {
 struct Progress {
     offset: usize,
     bulks_left: usize,
+    /// Where the last bulk string that was announced ends.
+    needed: usize,
 }
 
 #[derive(Debug, Default)]
@@ -76,6 +78,11 @@ pub struct RequestParser {
 }
 
 impl RequestParser {
+    /// The least length of the incomplete request, by what it has announced.
+    pub fn needed(&self) -> usize {
+        self.progress.map_or(0, |progress| progress.needed)
+    }
+
     /// Parses the request that starts `input`, and appends its arguments to `args` if it is whole.
     /// After `Incomplete`, the next call must pass the same bytes and more.
     #[inline]
@@ -125,7 +132,11 @@ impl Progress {
             return Err(ProtocolError::Malformed("unauthenticated multibulk length"));
         }
         let bulks_left = count.max(0) as usize;
-        Ok(Some(Self { offset, bulks_left }))
+        Ok(Some(Self {
+            offset,
+            bulks_left,
+            needed: 0,
+        }))
     }
 
     /// Passes over whole bulk strings. True once the last one is behind.
@@ -152,6 +163,7 @@ impl Progress {
             }
             let end = start + len as usize;
             if rest.len() < end + 2 {
+                self.needed = self.offset + end + 2;
                 return Ok(false);
             }
             found(&rest[start..end]);

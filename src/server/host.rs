@@ -168,3 +168,8 @@ pub fn memory_bytes() -> u64 {
     // SAFETY: `sysconf` has no preconditions.
     unsafe { (libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE)) as u64 }
 }
+
+pub fn refuse_huge_pages() {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) };
+}

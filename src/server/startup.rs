@@ -53,6 +53,9 @@ fn serve() -> Result<Infallible, StartupError> {
     // Before any thread exists, so that all inherit the mask.
     let signals = Signals::take_over()?;
     host::check_kernel()?;
+    if config.disable_thp {
+        host::refuse_huge_pages();
+    }
     // A sentinel writes its settings back, and those that we work out below are not the operator's.
     let sentinel_config = config.sentinel_mode.then(|| config.clone());
     if config.threads == 0 && config.sentinel_mode {

@@ -39,6 +39,8 @@ macro_rules! values {
         pub enum Value {
             /// A string that is too long for its key's allocation, or that is edited in place.
             String(Vec<u8>),
+            /// A large string that replies share, so that none has to copy it.
+            SharedString(Box<bytes::Bytes>),
             $($variant($collection),)*
         }
 
@@ -63,21 +65,21 @@ macro_rules! values {
         impl Value {
             pub fn kind(&self) -> Kind {
                 match self {
-                    Self::String(_) => Kind::String,
+                    Self::String(_) | Self::SharedString(_) => Kind::String,
                     $(Self::$variant(_) => Kind::$variant,)*
                 }
             }
 
             pub fn encoding(&self) -> &'static str {
                 match self {
-                    Self::String(_) => "raw",
+                    Self::String(_) | Self::SharedString(_) => "raw",
                     $(Self::$variant(value) => value.encoding(),)*
                 }
             }
 
             pub fn allocations(&self) -> usize {
                 match self {
-                    Self::String(_) => 1,
+                    Self::String(_) | Self::SharedString(_) => 1,
                     $(Self::$variant(value) => value.allocations(),)*
                 }
             }
@@ -85,13 +87,14 @@ macro_rules! values {
             pub fn memory_usage(&self, samples: usize) -> usize {
                 match self {
                     Self::String(bytes) => bytes.capacity(),
+                    Self::SharedString(bytes) => bytes.len(),
                     $(Self::$variant(value) => value.memory_usage(samples),)*
                 }
             }
 
             pub fn into_remains(self) -> Remains {
                 match self {
-                    Self::String(bytes) => Box::new(std::iter::once(bytes).map(drop)),
+                    Self::String(_) | Self::SharedString(_) => Box::new(std::iter::once(self).map(drop)),
                     $(Self::$variant(value) => value.into_remains(),)*
                 }
             }
@@ -128,6 +131,19 @@ values! {
     SortedSet(super::sorted_set::SortedSet) = "zset",
     Stream(super::stream::Stream) = "stream",
     Bloom(super::bloom::Bloom) = "MBbloom--",
+}
+
+impl Value {
+    /// From this size on, sharing a string with a reply costs less than copying it.
+    pub const MIN_SHARED_BYTES: usize = 16 * 1024;
+
+    /// A string that is set whole, and so more likely to be read than edited.
+    pub fn string(bytes: Vec<u8>) -> Self {
+        match bytes.len() {
+            ..Self::MIN_SHARED_BYTES => Self::String(bytes),
+            _ => Self::SharedString(Box::new(bytes.into())),
+        }
+    }
 }
 
 // Every key that holds a collection pays for this.

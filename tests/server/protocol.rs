@@ -100,6 +100,37 @@ fn a_large_value_comes_back_whole() {
 }
 
 #[test]
+fn large_values_stay_whole_while_replies_share_them() {
+    on_both_socket_paths(|server| {
+        let mut client = server.client();
+        for (round, len) in [300_000, 300_000, 20_000, 20_000, 1_100_000, 300_000]
+            .into_iter()
+            .enumerate()
+        {
+            let value =
+                |salt: usize| Vec::from_iter((0..len).map(|at| ((at + round + salt) % 251) as u8));
+            let (first, second) = (value(0), value(1));
+            client
+                .call(args!["SET", "a", &first[..], "EX", 100])
+                .expect("OK");
+            client.call(args!["SET", "b", &second[..]]).expect("OK");
+            client.send_all(["GET a", "MGET b c a"]);
+            client.send(args!["SET", "a", &second[..]]);
+            client.send_all(["APPEND b !", "GET a", "GET b"]);
+            assert!(client.read().bytes() == first);
+            let all = client.read();
+            assert!(all.items()[0].bytes() == second && all.items()[2].bytes() == first);
+            client.check(&format!("=> OK\n=> {}", len + 1));
+            assert!(client.read().bytes() == second);
+            assert!(client.read().bytes() == [&second[..], b"!"].concat());
+        }
+        client.check("CLIENT REPLY ON => OK");
+        client.send_all(["CLIENT REPLY SKIP", "GET a"]);
+        client.check(r#"EVAL "return #redis.call('GET', 'a')" 0 => 300000"#);
+    });
+}
+
+#[test]
 fn what_was_sent_before_a_half_close_is_answered() {
     on_both_socket_paths(|server| {
         let mut client = server.client();
@@ -115,6 +146,12 @@ fn clients_that_vanish_leave_nothing_behind() {
     on_both_socket_paths(|server| {
         let mut watcher = server.client();
         watcher.check("SETRANGE a 4000000 x");
+        let descriptors = || {
+            std::fs::read_dir(format!("/proc/{}/fd", server.pid()))
+                .unwrap()
+                .count()
+        };
+        let at_first = descriptors();
         for request in [
             "",
             "GET",
@@ -124,13 +161,8 @@ fn clients_that_vanish_leave_nothing_behind() {
         ] {
             (0..8).for_each(|_| server.client().send_raw(request));
         }
-        let descriptors = || std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap();
-        let is_socket = |fd: &std::fs::DirEntry| {
-            std::fs::read_link(fd.path()).is_ok_and(|to| to.to_string_lossy().starts_with("socket"))
-        };
-        wait_until("only the listener and one client are left", || {
-            watcher.info_number("connected_clients") == 1
-                && descriptors().flatten().filter(is_socket).count() == 2
+        wait_until("only the watcher is left", || {
+            watcher.info_number("connected_clients") == 1 && descriptors() == at_first
         });
         assert_eq!(watcher.info_number("blocked_clients"), 0);
     });

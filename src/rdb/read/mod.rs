@@ -234,7 +234,7 @@ pub(super) fn read_entry(
 ) -> Result<Option<Entry>> {
     if form == form::STRING {
         let short = |value: &[u8]| Entry::with_string(key, value, expiry);
-        let long = |value| Entry::new(key, Value::String(value), expiry);
+        let long = |value| Entry::new(key, Value::string(value), expiry);
         return input.string_with(short, long).map(Some);
     }
     let value = read_collection(input, form, active_times, config)?;

@@ -31,7 +31,7 @@ pub enum Place {
 #[inline]
 pub fn form_of(value: Option<&Value>, version: Version) -> u8 {
     match value {
-        None | Some(Value::String(_)) => form::STRING,
+        None | Some(Value::String(_) | Value::SharedString(_)) => form::STRING,
         Some(Value::List(_)) => form::LIST,
         Some(Value::Set(_)) => form::SET,
         Some(Value::SortedSet(_)) => form::SORTED_SET,
@@ -107,7 +107,9 @@ fn step(value: &Value, at: u64, sink: &mut Sink) -> Option<u64> {
         Value::SortedSet(set) => sorted_set_step(set, at as usize, count, sink) as u64,
         Value::Hash(hash) => hash_step(hash, at, count, sink),
         Value::Bloom(filter) => bloom_step(filter, sink),
-        Value::String(_) | Value::Stream(_) => unreachable!("these have no numbered steps"),
+        Value::String(_) | Value::SharedString(_) | Value::Stream(_) => {
+            unreachable!("these have no numbered steps")
+        }
     };
     // As with a scan, 0 is the end.
     (next != 0).then_some(next)

@@ -3,19 +3,25 @@
 //! A link outlives its client until the kernel has finished with its buffers. It has at most one
 //! receive and one send under way.
 
+mod outgoing;
+mod polling;
 mod ring;
 
 pub use ring::Waker;
 
-use crate::engine::{ClientRef, Core, Ending, Rest, Transport};
+use crate::engine::{Client, ClientRef, Core, Ending, Rest, Transport};
+use bytes::BytesMut;
+use outgoing::Outgoing;
+use polling::Polling;
 use ring::{Completion, Purpose, Ring};
 use socket2::Socket;
 use std::io;
 use std::net::Shutdown;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-/// Without provided buffers, each link has one of its own, which grows while receives fill it.
+/// A link that is not multishot has a buffer of its own, which grows while receives fill it.
 const MIN_RECEIVE_BYTES: usize = 2 * 1024;
 const MAX_RECEIVE_BYTES: usize = 256 * 1024;
 /// A larger output buffer is freed once it has been sent.
@@ -24,8 +30,12 @@ const MAX_KEPT_OUTPUT_BYTES: usize = 4 << 20;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Receiving {
     Stopped,
-    Armed,
+    Multishot,
     Cancelling,
+    /// Once, into `incoming`.
+    Once,
+    /// Once, into `incoming`, which is room that the client has lent.
+    IntoRoom,
     /// The peer sends no more.
     Ended,
 }
@@ -35,10 +45,8 @@ struct Link {
     /// `None` once the link is closing.
     client: Option<ClientRef>,
     receiving: Receiving,
-    incoming: Vec<u8>,
-    /// Not empty while a send is under way.
-    outgoing: Vec<u8>,
-    sent: usize,
+    incoming: BytesMut,
+    outgoing: Outgoing,
 }
 
 pub struct Sockets {
@@ -50,6 +58,7 @@ pub struct Sockets {
     /// The executor's ring for files, and whether it is being watched for completions.
     file_ring: Option<RawFd>,
     watches_files: bool,
+    polling: Polling,
 }
 
 impl Sockets {
@@ -61,6 +70,7 @@ impl Sockets {
             has_detached: false,
             file_ring,
             watches_files: false,
+            polling: Polling::default(),
         })
     }
 
@@ -72,6 +82,7 @@ impl Sockets {
         };
         if let Some(socket) = client.socket.take() {
             client.link = Some(self.open(socket.into(), which));
+            client.output.may_attach = true;
         }
         let Some((index, Some(link))) = client.link.map(|index| (index, &mut self.links[index]))
         else {
@@ -81,16 +92,18 @@ impl Sockets {
             && !client.output.bytes().is_empty()
             && client.ending < Some(Ending::Now)
         {
-            client.take_output(&mut link.outgoing);
+            link.outgoing = client.take_output(Outgoing::take);
             link.send(&mut self.ring, index);
         }
-        client.bytes_in_flight = link.outgoing.len() - link.sent;
+        client.bytes_in_flight = link.outgoing.unsent();
         let finished = link.outgoing.is_empty() && !client.is_running();
         match (client.ending, link.receiving, client.backlogged) {
             (Some(Ending::Now), ..) => self.close(core, index),
             (Some(_), ..) if finished => self.close(core, index),
-            (_, Receiving::Stopped, false) => link.receive(&mut self.ring, index),
-            (_, Receiving::Armed, true) if self.ring.has_provided_buffers() => {
+            (_, Receiving::Stopped, false) => link.receive(&mut self.ring, index, client),
+            (_, Receiving::Multishot, backlogged)
+                if backlogged || client.sends_large_requests() =>
+            {
                 link.receiving = Receiving::Cancelling;
                 self.ring.cancel_receive(index);
             }
@@ -107,9 +120,8 @@ impl Sockets {
             socket,
             client: Some(client),
             receiving: Receiving::Stopped,
-            incoming: Vec::new(),
-            outgoing: Vec::new(),
-            sent: 0,
+            incoming: BytesMut::new(),
+            outgoing: Outgoing::Nothing,
         });
         index
     }
@@ -121,7 +133,7 @@ impl Sockets {
             return;
         };
         let is_busy = !link.outgoing.is_empty()
-            || matches!(link.receiving, Receiving::Armed | Receiving::Cancelling);
+            || !matches!(link.receiving, Receiving::Stopped | Receiving::Ended);
         if let Some(which) = link.client.take() {
             if is_busy {
                 // This ends both operations. It fails only if they have ended anyway.
@@ -142,16 +154,17 @@ impl Sockets {
             .as_mut()
             .expect("a link outlives its operations");
         let Completion { result, more, .. } = completion;
-        let mut deliver = |bytes: &[u8]| {
-            core.stats.counters.reads.add(1);
-            core.stats.counters.bytes_in.add(bytes.len() as u64);
-            link.client.inspect(|client| core.receive(*client, bytes));
-        };
-        if self.ring.has_provided_buffers() {
-            self.ring.consume(completion, deliver);
-        } else if result > 0 {
-            deliver(&link.incoming[..result as usize]);
-            link.fit_incoming(result as usize);
+        let len = result.max(0) as usize;
+        core.stats.counters.reads.add((len > 0).into());
+        core.stats.counters.bytes_in.add(len as u64);
+        if matches!(link.receiving, Receiving::Once | Receiving::IntoRoom) {
+            // SAFETY: the kernel has written this many bytes to the buffer, which was empty.
+            unsafe { link.incoming.set_len(len) };
+            link.deliver(core);
+        } else {
+            self.ring.consume(completion, |bytes| {
+                link.client.inspect(|client| core.receive(*client, bytes));
+            });
         }
         if more {
             return;
@@ -182,12 +195,12 @@ impl Sockets {
             .and_then(|client| core.clients.get_mut(client))
             .filter(|_| !failed)
         else {
-            link.outgoing.clear();
+            link.outgoing.finish();
             self.close(core, index);
             return true;
         };
-        link.sent += result.max(0) as usize;
-        client.bytes_in_flight = link.outgoing.len() - link.sent;
+        link.outgoing.advance(result.max(0) as usize);
+        client.bytes_in_flight = link.outgoing.unsent();
         core.stats.counters.writes.add(1);
         core.stats.counters.bytes_out.add(result.max(0) as u64);
         if client.bytes_in_flight > 0 {
@@ -196,10 +209,9 @@ impl Sockets {
             link.send(&mut self.ring, index);
             return false;
         }
-        link.sent = 0;
-        link.outgoing.clear();
+
         // One buffer serves both ends, and lies with the client, whose core frees it when idle.
-        let spare = std::mem::take(&mut link.outgoing);
+        let spare = link.outgoing.finish();
         let has_more = !client.output.bytes().is_empty();
         if !has_more
             && (client.output.buffer().capacity()..=MAX_KEPT_OUTPUT_BYTES)
@@ -219,26 +231,46 @@ impl Link {
     #[inline]
     fn send(&mut self, ring: &mut Ring, index: usize) {
         // SAFETY: `outgoing` is left alone, and the link is kept, until the completion.
-        unsafe { ring.send(self.socket.as_raw_fd(), index, &self.outgoing[self.sent..]) }
+        unsafe { self.outgoing.send(ring, self.socket.as_raw_fd(), index) }
     }
 
-    fn receive(&mut self, ring: &mut Ring, index: usize) {
-        self.receiving = Receiving::Armed;
-        if ring.has_provided_buffers() {
+    fn receive(&mut self, ring: &mut Ring, index: usize, client: &mut Client) {
+        let sends_large = client.sends_large_requests();
+        if ring.has_provided_buffers() && !sends_large {
+            (self.receiving, self.incoming) = (Receiving::Multishot, BytesMut::new());
             return ring.receive_multishot(self.socket.as_raw_fd(), index);
         }
-        self.incoming
-            .resize(self.incoming.len().max(MIN_RECEIVE_BYTES), 0);
+        if let Some(room) = client.lend_room() {
+            (self.receiving, self.incoming) = (Receiving::IntoRoom, room);
+        } else {
+            self.receiving = Receiving::Once;
+            self.incoming.reserve(MIN_RECEIVE_BYTES);
+        }
         // SAFETY: `incoming` is left alone, and the link is kept, until the completion.
-        unsafe { ring.receive(self.socket.as_raw_fd(), index, &mut self.incoming) }
+        unsafe {
+            ring.receive(
+                self.socket.as_raw_fd(),
+                index,
+                self.incoming.spare_capacity_mut(),
+            )
+        }
     }
 
-    fn fit_incoming(&mut self, received: usize) {
-        let size = self.incoming.len();
+    /// Passes on what a single receive has brought.
+    fn deliver(&mut self, core: &mut Core) {
+        let Some(client) = self.client else {
+            return;
+        };
+        if self.receiving == Receiving::IntoRoom {
+            return core.receive_in_room(client, std::mem::take(&mut self.incoming));
+        }
+        core.receive(client, &self.incoming);
+        let (received, size) = (self.incoming.len(), self.incoming.capacity());
+        self.incoming.clear();
         if received == size && size < MAX_RECEIVE_BYTES {
-            self.incoming = vec![0; size * 2];
+            self.incoming = BytesMut::with_capacity(size * 2);
         } else if received < size / 8 && size > MIN_RECEIVE_BYTES {
-            self.incoming = vec![0; size / 2];
+            self.incoming = BytesMut::with_capacity(size / 2);
         }
     }
 }
@@ -255,31 +287,57 @@ impl Transport for Sockets {
         {
             self.ring.watch_files(file_ring);
         }
-        let deadline = match rest {
-            Rest::Until(deadline) if !self.has_detached => Some(deadline),
-            _ => None,
-        };
+        // Sends go first, and alone: only the time after them is spent waiting.
+        self.ring.submit(None);
+        let has_news = self.reap(core);
+        if let Rest::Until(deadline) = rest
+            && !(has_news || self.has_detached)
+        {
+            self.wait(core, deadline);
+        }
+    }
+}
+
+impl Sockets {
+    fn wait(&mut self, core: &mut Core, deadline: Instant) {
+        let (start, window) = (
+            Instant::now(),
+            Duration::from_micros(core.policy.config.poll_usec),
+        );
+        let mut polls = self.polling.pays();
         loop {
-            self.ring.submit(deadline);
-            let mut has_news = deadline.is_none();
-            while let Some(completion) = self.ring.next_completion() {
-                match completion.purpose {
-                    Purpose::Receive(link) => {
-                        self.received(core, link, completion);
-                        has_news = true;
-                    }
-                    Purpose::Send(link) => has_news |= self.sent(core, link, completion.result),
-                    Purpose::Wake | Purpose::Timer => has_news = true,
-                    Purpose::Files => {
-                        (self.watches_files, has_news) = (false, true);
-                        core.note_completed_file_io();
-                    }
-                    Purpose::Cancel => {}
-                }
+            polls = polls && start.elapsed() < window;
+            if polls {
+                // Whoever sends the next request may be waiting for this very CPU.
+                std::thread::yield_now();
             }
-            if has_news {
-                return;
+            self.ring.submit((!polls).then_some(deadline));
+            if self.reap(core) {
+                return self.polling.note_wait(start.elapsed(), window);
             }
         }
+    }
+
+    /// Handles the completions, and returns whether the engine has anything to do about them.
+    #[inline]
+    fn reap(&mut self, core: &mut Core) -> bool {
+        let mut has_news = false;
+        while let Some(completion) = self.ring.next_completion() {
+            has_news |= match completion.purpose {
+                Purpose::Receive(link) => {
+                    self.received(core, link, completion);
+                    true
+                }
+                Purpose::Send(link) => self.sent(core, link, completion.result),
+                Purpose::Wake | Purpose::Timer => true,
+                Purpose::Files => {
+                    self.watches_files = false;
+                    core.note_completed_file_io();
+                    true
+                }
+                Purpose::Cancel => false,
+            };
+        }
+        has_news
     }
 }

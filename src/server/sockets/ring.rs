@@ -8,6 +8,7 @@ use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Write};
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Instant;
@@ -19,6 +20,8 @@ const BUFFERS: usize = 256;
 /// Not a power of two, so that the buffers' first lines do not all fall in one cache set.
 const BUFFER_BYTES: usize = 8 * 1024 + 64;
 const BUFFER_GROUP: u16 = 0;
+/// Not zero, so that filling the buffers takes their page faults at start-up and not in a receive.
+const UNUSED: u8 = 0xff;
 
 /// Ends a core's sleep, from any thread.
 pub struct Waker(File);
@@ -109,7 +112,7 @@ impl ProvidedBuffers {
             )?;
             entries
         };
-        let memory = Box::into_raw(Box::<[u8]>::new_uninit_slice(BUFFERS * BUFFER_BYTES)).cast();
+        let memory = Box::into_raw(vec![UNUSED; BUFFERS * BUFFER_BYTES].into_boxed_slice()).cast();
         let mut buffers = Self {
             ring: entries,
             memory,
@@ -223,8 +226,9 @@ impl Ring {
 
     /// # Safety
     /// `into` must stay in place, unread, until the completion.
-    pub unsafe fn receive(&mut self, socket: RawFd, link: usize, into: &mut [u8]) {
-        let receive = opcode::Recv::new(Fd(socket), into.as_mut_ptr(), into.len() as u32);
+    pub unsafe fn receive(&mut self, socket: RawFd, link: usize, into: &mut [MaybeUninit<u8>]) {
+        let len = into.len().min(i32::MAX as usize) as u32;
+        let receive = opcode::Recv::new(Fd(socket), into.as_mut_ptr().cast(), len);
         // SAFETY: the caller's promise.
         unsafe { self.push(receive.build(), Purpose::Receive(link)) }
     }
@@ -241,6 +245,14 @@ impl Ring {
     pub unsafe fn send(&mut self, socket: RawFd, link: usize, bytes: &[u8]) {
         let len = bytes.len().min(i32::MAX as usize) as u32;
         let send = opcode::Send::new(Fd(socket), bytes.as_ptr(), len).flags(libc::MSG_NOSIGNAL);
+        // SAFETY: the caller's promise.
+        unsafe { self.push(send.build(), Purpose::Send(link)) }
+    }
+
+    /// # Safety
+    /// `message`, and all that it points to, must stay in place, unchanged, until the completion.
+    pub unsafe fn send_message(&mut self, socket: RawFd, link: usize, message: &libc::msghdr) {
+        let send = opcode::SendMsg::new(Fd(socket), message).flags(libc::MSG_NOSIGNAL as u32);
         // SAFETY: the caller's promise.
         unsafe { self.push(send.build(), Purpose::Send(link)) }
     }
