@@ -80,6 +80,8 @@ pub type GiveUp = fn(&mut Core, ClientRef, &mut Reply);
 pub(super) enum Interruptible {
     Keys(Arc<Waiter>),
     Suspension(GiveUp),
+    /// A task that ends it is on its way, unless it ends by itself first.
+    Interrupted,
 }
 
 #[derive(Debug, Default)]
@@ -208,24 +210,29 @@ impl Core {
     /// Ends the wait of a client of any core, with an error or else as its timeout would.
     /// False if it was not waiting.
     pub fn interrupt(&mut self, card: &Card, error: Option<Error>) -> bool {
-        let wait = card.wait.lock().take();
-        let (give_up, waiter): (GiveUp, _) = match wait {
-            Some(Interruptible::Keys(waiter)) => (|_, _, out| out.null_array(), Some(waiter)),
-            Some(Interruptible::Suspension(give_up)) => (give_up, None),
-            None => return false,
+        let mut wait = card.wait.lock();
+        let give_up: GiveUp = match &*wait {
+            Some(Interruptible::Keys(waiter)) => match waiter.claim() {
+                Some(claim) => {
+                    claim.settle();
+                    |_, _, out| out.null_array()
+                }
+                None => return false,
+            },
+            Some(Interruptible::Suspension(give_up)) => *give_up,
+            Some(Interruptible::Interrupted) | None => return false,
         };
-        match waiter.as_ref().map(|waiter| waiter.claim()) {
-            Some(Some(claim)) => claim.settle(),
-            Some(None) => return false,
-            None => {}
-        }
+        *wait = Some(Interruptible::Interrupted);
+        drop(wait);
         let which = card.client;
         self.send_task(card.core, move |core| {
-            let client = core.clients.get(which).filter(|client| client.is_waiting());
-            // A suspension may have ended by itself meanwhile, and another wait begun.
-            let is_same_wait = |session: &Session| session.card.wait.lock().is_none();
-            let client =
-                client.filter(|client| client.session.as_deref().is_some_and(is_same_wait));
+            let is_same_wait = |session: &Session| {
+                matches!(*session.card.wait.lock(), Some(Interruptible::Interrupted))
+            };
+            let client = core
+                .clients
+                .get(which)
+                .filter(|client| client.session.as_deref().is_some_and(is_same_wait));
             let Some(mut reply) = client.map(|client| Reply::new(client.output.protocol)) else {
                 return;
             };

@@ -1,6 +1,7 @@
 //! DEBUG: what test suites lean on. As in Redis, it is one command, and its subcommands are not
 //! in the command table.
 
+mod digest;
 mod protocol;
 
 use super::info::lru_clock;
@@ -35,6 +36,8 @@ fn subcommands() -> Vec<ServerRow> {
         row("log", 3, log).usage("<text>").doc("", "Writes to the server's log."),
         row("protocol", 3, protocol::sample).usage("<type>").doc("", "Replies with a value of this type."),
         row("object", 3, object).usage("<key>").doc("", "Says how a key is stored."),
+        row("digest", 2, digest::dataset).doc("", "Hashes all the data."),
+        row("digest-value", -2, digest::values).usage("[<key> ...]").doc("", "Hashes the value of each key."),
         row("populate", -3, populate).usage("<count> [<prefix>] [<size>]").doc("", "Makes string keys named <prefix>:0 and up, but for those that exist."),
         row("set-active-expire", 3, set_active_expire).usage("(0|1)").doc("", "With 0, leaves expired keys until they are looked up."),
         row("pause-cron", 3, pause_cron).usage("(0|1)").doc("", "With 1, stops all periodic work."),
@@ -103,12 +106,7 @@ fn crash(_: &mut Call, _: &mut Args, _: &mut Reply) -> Outcome {
 }
 
 fn object(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
-    // It shows a key that is past its time, and leaves it there.
-    let caller = crate::keyspace::Caller {
-        replays: true,
-        ..call.session.caller
-    };
-    let db = call.core.workspace.db(caller, &[]);
+    let db = digest::stored(call, call.session.caller.db);
     let entry = db.peek(args.bytes()?).ok_or(Error::NO_SUCH_KEY)?;
     let idle = entry.idle_millis(db.now());
     out.simple(format!(
