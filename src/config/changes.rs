@@ -23,16 +23,17 @@ pub fn is_sensitive(name: &[u8]) -> bool {
     table::find(name).is_some_and(|setting| setting.flags.contains(Flags::SENSITIVE))
 }
 
-fn changeable(name: &[u8]) -> Result<&'static Setting, Error> {
-    let unknown = "ERR Unknown option or number of arguments for CONFIG SET - '";
-    let setting = table::find(name).ok_or_else(|| Error::quoting(unknown, name, "'"))?;
-    match setting.flags.contains(Flags::IMMUTABLE) {
-        true => Err(change_refused(name, "can't set immutable config")),
-        false => Ok(setting),
-    }
-}
-
 impl Config {
+    fn changeable(&self, name: &[u8], value: &[u8]) -> Result<&'static Setting, Error> {
+        let unknown = "ERR Unknown option or number of arguments for CONFIG SET - '";
+        let setting = table::find(name).ok_or_else(|| Error::quoting(unknown, name, "'"))?;
+        let is_excused = setting.flags.contains(Flags::OURS) && (setting.show)(self) == value;
+        match setting.flags.contains(Flags::IMMUTABLE) && !is_excused {
+            true => Err(change_refused(name, "can't set immutable config")),
+            false => Ok(setting),
+        }
+    }
+
     /// The names that match, aliases included, and their values.
     pub fn get(&self, pattern: &[u8]) -> Vec<(&'static str, Vec<u8>)> {
         let mut found = Vec::new();
@@ -54,8 +55,8 @@ impl Config {
         caller: Caller,
     ) -> Result<(), Error> {
         let may_change_protected = self.enable_protected_configs.allows(caller.is_local);
-        for (name, _) in pairs {
-            let flags = changeable(name.as_ref())?.flags;
+        for (name, value) in pairs {
+            let flags = self.changeable(name.as_ref(), value.as_ref())?.flags;
             if flags.contains(Flags::PROTECTED) && !may_change_protected {
                 return Err(change_refused(name.as_ref(), "can't set protected config"));
             }
@@ -74,8 +75,8 @@ impl Config {
         pairs: &[(impl AsRef<[u8]>, impl AsRef<[u8]>)],
     ) -> Result<Self, Error> {
         let mut settings: Vec<&Setting> = Vec::new();
-        for (name, _) in pairs {
-            let setting = changeable(name.as_ref())?;
+        for (name, value) in pairs {
+            let setting = self.changeable(name.as_ref(), value.as_ref())?;
             if settings.iter().any(|earlier| earlier.name == setting.name) {
                 return Err(change_refused(name.as_ref(), "duplicate parameter"));
             }

@@ -50,6 +50,15 @@ impl Pending<'_> {
 impl Config {
     /// Blocks until the new file is synced. The lines of a directive not in `extra` are kept.
     pub fn rewrite_file(&self, extra: &[DirectiveLines]) -> Result<(), Error> {
+        if self.threads_are_automatic {
+            // The next host may have more cores.
+            let as_given = Self {
+                threads: 0,
+                threads_are_automatic: false,
+                ..self.clone()
+            };
+            return as_given.rewrite_file(extra);
+        }
         let Some(path) = &self.file else {
             return Err(Error::fixed(
                 "ERR The server is running without a config file",

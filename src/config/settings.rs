@@ -26,6 +26,8 @@ macro_rules! settings {
             /// The absolute path of the config file, if the server was given one.
             pub file: Option<PathBuf>,
             pub sentinel_mode: bool,
+            /// `threads` was 0, and is now what this host allows.
+            pub threads_are_automatic: bool,
             /// The `sentinel` lines, in order.
             pub sentinel_directives: Vec<Directive>,
             /// The `user` lines, each a name and then rules.
@@ -42,6 +44,7 @@ macro_rules! settings {
                     $($($field: $default,)+)+
                     file: None,
                     sentinel_mode: false,
+                    threads_are_automatic: false,
                     sentinel_directives: Vec::new(),
                     users: Vec::new(),
                     renamed_commands: Vec::new(),
@@ -69,13 +72,13 @@ macro_rules! settings {
 settings! {
     "Cores and the kernel" {
         /// Shards, each with a thread of its own. 0 means the cores that affinity and cgroups allow.
-        threads: usize = 0, Integer(0, MAX_THREADS as i128), flags IMMUTABLE;
+        threads: usize = 0, Integer(0, MAX_THREADS as i128), flags IMMUTABLE | OURS;
         /// Keep each thread on one core.
-        pin_threads: bool = false, YesNo, flags IMMUTABLE;
+        pin_threads: bool = false, YesNo, flags IMMUTABLE | OURS;
         /// Use newer io_uring features where the kernel has them. `no` keeps to those of Linux 5.8.
-        modern_io_uring: bool = true, YesNo, flags IMMUTABLE;
+        modern_io_uring: bool = true, YesNo, flags IMMUTABLE | OURS;
         /// Write data files past the page cache where the file system allows it.
-        direct_io: bool = true, YesNo, flags IMMUTABLE;
+        direct_io: bool = true, YesNo, flags IMMUTABLE | OURS;
         /// Reports the most CPU time that one tick took as `longest_tick_cpu_usec` in INFO, at the cost of a system call for each tick.
         measure_ticks: bool = false, YesNo;
         /// Microseconds that a core polls before it sleeps, while requests keep arriving that close together. 0 never polls.
@@ -169,7 +172,7 @@ settings! {
         /// The percentiles in INFO latencystats.
         latency_tracking_info_percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], Compound;
         /// The port of the Prometheus endpoint. 0 means none.
-        metrics_port: u16 = 0, Integer(0, 65535), flags IMMUTABLE;
+        metrics_port: u16 = 0, Integer(0, 65535), flags IMMUTABLE | OURS;
     }
     "Security" {
         /// The default user's password.

@@ -18,6 +18,9 @@ bitflags::bitflags! {
         const HIDDEN = 1 << 3;
         const NOT_WHILE_LOADING = 1 << 4;
         const NO_EFFECT = 1 << 5;
+        /// Tools that set all that CONFIG GET shows know to skip only Redis's immutable settings.
+        /// So one that Redis lacks may be set to the value it has.
+        const OURS = 1 << 6;
     }
 }
 

@@ -41,7 +41,7 @@ impl Core {
             }
         }
         if may_have_expired && !self.chores.sweeping && !self.policy.hides_expired {
-            self.sweep(SPARSE_SLICES_PER_ROUND);
+            self.sweep(SPARSE_SLICES_PER_ROUND * self.policy.config.active_expire_effort as usize);
         }
         self.release_idle_buffers();
         self.limit_all_outputs();

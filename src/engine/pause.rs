@@ -4,7 +4,7 @@
 //! one request long, and is judged by the session as it then is.
 
 use super::client::State;
-use super::{ClientFlags, ClientRef, Core, Needs};
+use super::{ClientFlags, ClientRef, Command, Core, Needs};
 use crate::commands::Flags;
 use crate::protocol::{Parsed, RequestLimits, RequestParser};
 use std::time::Instant;
@@ -117,13 +117,13 @@ impl Core {
         let holds = |words: &[&[u8]]| {
             let command = self.shared.commands.find(words)?;
             command.spec.accepts(words.len()).then(|| {
-                let needs = || self.needs_of(session, command, words, Default::default());
-                // A script that declares `no-writes` sheds its row's flag.
-                let writes = Flags::WRITE | Flags::MAY_REPLICATE;
-                let is_harmless =
-                    || command.has(writes) && !self.flags_of(command, words).intersects(writes);
+                let writes = |command: &Command, words: &[&[u8]]| {
+                    self.flags_of(command, words)
+                        .intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+                };
                 self.policy.pauses.widest == Some(PauseScope::All)
-                    || (needs().writes && !is_harmless())
+                    || writes(command, words)
+                    || (command.spec.name == "exec" && session.transaction.has_queued(writes))
             })
         };
         let (mut input, mut words) = (&client.input[..], Vec::new());

@@ -124,6 +124,13 @@ impl Transaction {
         }
     }
 
+    pub(super) fn has_queued(&self, test: impl Fn(&Command, &[&[u8]]) -> bool) -> bool {
+        let mut found = false;
+        self.queue
+            .for_each(|command, words| found |= test(command, words));
+        found
+    }
+
     pub fn discard(&mut self) {
         (self.phase, self.watch) = (Phase::Closed, None);
         self.queue.clear();

@@ -65,6 +65,10 @@ impl Entry {
         u64::from(ticks) * RECENCY_TICK_MILLIS
     }
 
+    pub fn last_use(&self, now: Millis) -> Millis {
+        (now - now % RECENCY_TICK_MILLIS).saturating_sub(self.idle_millis(now))
+    }
+
     /// The counter, less its decay since the last use.
     pub fn frequency(&self, now: Millis, config: &Config) -> u8 {
         let minutes = minute(now).wrapping_sub(self.access() >> 8) % (1 << (ACCESS_BITS - 8));

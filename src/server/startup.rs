@@ -61,6 +61,7 @@ fn serve() -> Result<Infallible, StartupError> {
     if config.threads == 0 && config.sentinel_mode {
         config.threads = 1;
     } else if config.threads == 0 {
+        config.threads_are_automatic = true;
         config.threads = host::usable_cores().min(config::MAX_THREADS);
     }
     host::raise_file_limit(&mut config)?;

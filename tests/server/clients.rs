@@ -206,6 +206,29 @@ fn a_write_pause_holds_writes_and_expiry_and_nothing_else() {
 }
 
 #[test]
+fn a_write_pause_holds_a_transaction_or_script_only_if_it_may_write() {
+    at_1_and_4_threads(|server| {
+        let [mut admin, mut transaction, mut script] = [(); 3].map(|()| server.client());
+        transaction.check("MULTI\nINCR a");
+        admin.check(
+            r##"
+            CLIENT PAUSE 600000 WRITE
+            MULTI
+            EVAL "#!lua flags=no-writes\nreturn 1" 0
+            GET a
+            EXEC => [1, nil]
+            "##,
+        );
+        transaction.send("EXEC");
+        script.send("EVAL 'return 2' 0");
+        admin.wait_for_info("blocked_clients", 2);
+        admin.check("CLIENT UNPAUSE");
+        transaction.expect("[1]");
+        script.expect("2");
+    });
+}
+
+#[test]
 fn a_full_pause_lasts_its_time_and_is_not_narrowed() {
     at_1_and_4_threads(|server| {
         let (mut admin, mut other) = (server.client(), server.client());

@@ -25,7 +25,7 @@ fn subcommands_do_their_jobs() {
             DBSIZE                   => 102
             MGET key:1 key:99 p:1    => ["mine", "value:99", "value:1\x00\x00"]
             DEBUG POPULATE -1        => -ERR value is out of range, must be positive
-            DEBUG OBJECT key:1       => Value at:0x... refcount:1 encoding:embstr serializedlength:... lru_seconds_idle:...
+            DEBUG OBJECT key:1       => Value at:0x... refcount:1 encoding:embstr serializedlength:5 lru:... lru_seconds_idle:...
             DEBUG OBJECT none        => -ERR no such key
             DEBUG ERROR "MY own"     => -MY own
             DEBUG LOG "a\nb"         => OK

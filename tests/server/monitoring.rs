@@ -217,7 +217,7 @@ fn the_latency_monitor_keeps_spikes() {
                 r#"
             DEBUG SLEEP 0.02
             LATENCY LATEST          => []
-            LATENCY DOCTOR          => "The latency monitor is off...."
+            LATENCY DOCTOR          => "The latency monitor is off..."
             CONFIG SET latency-monitor-threshold 10
             DEBUG SLEEP 0.02
             LATENCY LATEST          => [["command", ...]]
@@ -262,7 +262,16 @@ fn a_monitor_sees_commands_as_text_without_secrets() {
             "#,
         );
         client.check("GET a");
-        monitor.check("GET a => nil");
+        monitor.check("GET a => nil\nMONITOR => OK");
+        client.pipeline(["MULTI", r#"EVAL "redis.call('get', 'a')" 0"#, "EXEC"]);
+        monitor.check(
+            r#"
+            => ... "MULTI"
+            => ... "EVAL" ...
+            => ... [2 lua] "get" "a"
+            => ... "EXEC"
+            "#,
+        );
     });
 }
 

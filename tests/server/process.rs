@@ -133,6 +133,27 @@ fn a_rewritten_file_keeps_its_comments_and_survives_a_restart() {
 }
 
 #[test]
+fn an_automatic_thread_count_stays_automatic() {
+    let server = Server::builder()
+        .config("")
+        .server_default("threads")
+        .start();
+    let mut client = server.client();
+    let threads = client.info("threads");
+    client.check(&format!(
+        "CONFIG SET threads {threads} => OK\nCONFIG REWRITE => OK"
+    ));
+    client
+        .call("CONFIG SET threads 0")
+        .expect(&refusal("threads", "can't set immutable config"));
+    assert!(
+        !fs::read_to_string(server.config_path())
+            .unwrap()
+            .contains("\nthreads")
+    );
+}
+
+#[test]
 fn shutdown_checks_its_options_and_exits() {
     at_1_and_4_threads(|server| {
         let mut client = server.client();
@@ -266,8 +287,9 @@ fn reset_on_close(client: &Client) -> &socket2::Socket {
 #[test]
 fn connects_and_disconnects_leave_memory_flat() {
     const GROUP: usize = 50;
-    const ALLOWED_GROWTH_BYTES: i64 = 128 * 1024;
-    let connections = std::env::var("SLOTWISE_CONNECTIONS").map_or(5000, |it| it.parse().unwrap());
+    const ROUNDS: usize = 10;
+    let connections =
+        std::env::var("SLOTWISE_CONNECTIONS").map_or(10_000, |it| it.parse().unwrap());
     at_1_and_4_threads(|server| {
         let mut admin = server.client();
         let descriptors = || {
@@ -287,10 +309,12 @@ fn connects_and_disconnects_leave_memory_flat() {
             admin.wait_for_info("connected_clients", 1);
             admin.info_number("used_memory")
         };
-        let (warm, open) = (used_after(1000), descriptors());
-        let growth = used_after(connections) - warm;
-        println!("used_memory grew by {growth} bytes over {connections} connections");
-        assert!(growth < ALLOWED_GROWTH_BYTES, "it grew by {growth} bytes");
+        let (mut used, open) = (vec![used_after(GROUP)], descriptors());
+        used.extend((0..ROUNDS).map(|_| used_after(connections / ROUNDS)));
+        println!("used_memory after each round: {used:?}");
+        // Recycled buffers grow now and then, to a bound. A leak adds 8 bytes or more every time.
+        let least = used.windows(2).map(|pair| pair[1] - pair[0]).min().unwrap();
+        assert!(least < (connections / ROUNDS) as i64 && used[ROUNDS] - used[0] < 2 << 20);
         wait_until("the sockets are closed", || descriptors() <= open);
     });
 }

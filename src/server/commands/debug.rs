@@ -8,6 +8,7 @@ use super::info::lru_clock;
 use crate::engine::prelude::*;
 use crate::keyspace::{Event, Ttl};
 use crate::protocol::glob_matches;
+use crate::rdb;
 use crate::server::hooks;
 use std::time::Duration;
 
@@ -16,6 +17,8 @@ const NOT_ALLOWED: Error = Error::fixed(
      from a local connection, otherwise you need to set this option in the configuration file, and then \
      restart the server.",
 );
+/// What DUMP puts round a value: its type, the version and a checksum.
+const PAYLOAD_FRAME_BYTES: usize = 1 + 2 + 8;
 const FUZZED_PATTERNS: usize = 100_000;
 
 #[rustfmt::skip]
@@ -113,8 +116,8 @@ fn object(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
         "Value at:{:p} refcount:1 encoding:{} serializedlength:{} lru:{} lru_seconds_idle:{}",
         entry,
         entry.encoding(),
-        entry.memory_usage(0),
-        lru_clock(db.now().saturating_sub(idle)),
+        rdb::payload::dump(entry, db.config).len() - PAYLOAD_FRAME_BYTES,
+        lru_clock(entry.last_use(db.now())),
         idle / 1000,
     ));
     Ok(())
