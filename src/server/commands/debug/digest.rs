@@ -28,7 +28,7 @@ fn in_any_order(distinct: impl Iterator<Item = Digest>) -> Digest {
 /// As in Redis, it covers whether there is an expiry, and not its time.
 fn of_value(entry: &Entry, now: Millis) -> Digest {
     let content = match entry.value() {
-        None | Some(Value::String(_)) => in_order(entry.string()),
+        None | Some(Value::String(_) | Value::SharedString(_)) => in_order(entry.string()),
         Some(Value::List(list)) => in_order(list.iter()),
         Some(Value::Set(set)) => in_any_order(set.iter().map(|member| in_order([member]))),
         Some(Value::Hash(hash)) => in_any_order(
