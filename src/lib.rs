@@ -6,6 +6,7 @@
 
 mod server;
 
+mod persistence;
 mod sentinel;
 
 mod engine;
@@ -27,6 +28,9 @@ mod protocol;
 mod stats;
 
 pub use server::run;
+
+/// The version of Redis whose behaviour clients can expect.
+const REDIS_VERSION: &str = "7.2.6";
 
 /// Property tests run the same cases every time, so that a failure repeats.
 #[cfg(test)]

@@ -207,7 +207,7 @@ fn flushdb(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn flushall(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
+pub fn flushall(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
     let freeing = read_freeing(db, args)?;
     for index in 0..db.config.databases {
         db.in_database(index, |db| db.flush(freeing));

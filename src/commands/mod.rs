@@ -28,6 +28,7 @@ mod string;
 
 pub use args::Args;
 pub use key_spec::{KeyFlags, KeySpec};
+pub use keys::flushall;
 pub use row::{Flags, Gather, Group, Reach, Row, Spec};
 
 use crate::keyspace::Db;

@@ -135,7 +135,9 @@ pub fn interface() -> Command {
     Command::new("slotwise")
         .version(env!("CARGO_PKG_VERSION"))
         .about(env!("CARGO_PKG_DESCRIPTION"))
-        .override_usage("slotwise [FILE] [--SETTING VALUE...]... [-]")
+        .override_usage(
+            "slotwise [FILE] [--SETTING VALUE...]... [-]\n       slotwise (check | export) --help",
+        )
         .after_help(AFTER_HELP)
         .disable_version_flag(true)
         .arg(Arg::new("FILE").help("A redis.conf. `-` reads one from standard input."))

@@ -47,22 +47,26 @@ impl Db<'_> {
         self.effects.changed = false;
     }
 
+    /// Whether any of the staged keys is there already.
+    pub fn holds_any_of(&mut self, staged: &[StagedShard]) -> bool {
+        let mut databases = staged.iter().flat_map(|it| it.databases.iter().enumerate());
+        databases.any(|(index, database)| {
+            let mut entries = database.tables.iter().flat_map(Table::iter);
+            self.in_database(index, |db| entries.any(|it| db.peek(it.key()).is_some()))
+        })
+    }
+
     /// Adds the data key by key, over any key of the same name, with nothing logged. Slots may have
-    /// moved since it was staged. Returns how many keys it replaced.
-    pub fn merge_all(&mut self, staged: Vec<StagedShard>) -> usize {
-        let mut replaced = 0;
-        for (index, database) in
-            (staged.into_iter()).flat_map(|it| it.databases.into_iter().enumerate())
-        {
-            for entry in database.tables.into_iter().flat_map(Table::into_items) {
-                let key = entry.key().to_vec();
-                self.in_database(index, |db| {
-                    replaced += usize::from(db.peek(&key).is_some());
-                    db.store_entry(&key, entry, Event::SILENT);
-                });
+    /// moved since it was staged.
+    pub fn merge_all(&mut self, staged: Vec<StagedShard>) {
+        for shard in staged {
+            for (index, database) in shard.databases.into_iter().enumerate() {
+                for entry in database.tables.into_iter().flat_map(Table::into_items) {
+                    let key = entry.key().to_vec();
+                    self.in_database(index, |db| db.store_entry(&key, entry, Event::SILENT));
+                }
             }
         }
         self.effects.changed = false;
-        replaced
     }
 }

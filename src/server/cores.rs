@@ -96,6 +96,7 @@ fn ring_descriptors() -> BTreeSet<RawFd> {
 fn services() -> Vec<Rc<dyn Service>> {
     vec![
         Rc::new(super::housekeeping::Housekeeping),
+        Rc::new(crate::persistence::Scheduler),
     ]
 }
 

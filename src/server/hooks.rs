@@ -15,12 +15,16 @@ pub const INFO: &[InfoHook] = &[
     ("Stats", super::commands::pubsub::info),
     ("Stats", super::commands::tracking::info),
     ("Sentinel", crate::sentinel::info),
+    ("Persistence", crate::persistence::info),
+    ("Memory", crate::persistence::describe_memory),
 ];
 
 /// More subcommands of DEBUG, each in an exclusive unit. A row's name is the subcommand's alone.
 #[rustfmt::skip]
 pub fn debug_rows() -> Vec<ServerRow> {
     vec![
+        row("reload", -2, crate::persistence::reload).usage("[MERGE] [NOFLUSH] [NOSAVE]").doc("", "Saves a snapshot, and loads it in place of the data."),
+        row("loadaof", 2, crate::persistence::loadaof).doc("", "Loads the AOF in place of the data."),
     ]
 }
 
@@ -29,6 +33,7 @@ pub type StartHook = fn(&mut Core) -> Result<(), String>;
 
 #[rustfmt::skip]
 pub const START: &[StartHook] = &[
+    crate::persistence::start,
 ];
 
 /// Brings the process from old settings to new ones, which are already in the policy. After an
@@ -39,6 +44,7 @@ pub type ApplyHook = fn(&mut Core, &Config, &Config) -> Outcome;
 pub const APPLY_CONFIG: &[ApplyHook] = &[
     process::apply,
     listeners::apply,
+    crate::persistence::apply_config,
 ];
 
 /// The lines that CONFIG REWRITE writes for a directive that is not a setting.
@@ -49,6 +55,7 @@ pub const REWRITE_CONFIG: &[fn(&mut Core) -> Option<DirectiveLines>] = &[
 /// CONFIG RESETSTAT, for numbers that are not in `Counters`.
 #[rustfmt::skip]
 pub const RESET_STATS: &[fn(&mut Core)] = &[
+    crate::persistence::reset_stats,
 ];
 
 /// Whether a shutdown should wait. It is asked again and again, with writes paused.
@@ -62,6 +69,7 @@ pub type ShutdownHook = fn(&mut Core, ShutdownFlags) -> Result<(), String>;
 
 #[rustfmt::skip]
 pub const SHUTDOWN: &[ShutdownHook] = &[
+    crate::persistence::before_shutdown,
 ];
 
 /// Whether there is a user of this name, for CLIENT KILL.

@@ -18,6 +18,6 @@ mod startup;
 
 pub use startup::run;
 
-/// The version of Redis whose behaviour clients can expect.
-const REDIS_VERSION: &str = "7.2.6";
+use crate::REDIS_VERSION;
+
 const VERSION: &str = env!("CARGO_PKG_VERSION");

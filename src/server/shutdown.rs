@@ -95,7 +95,7 @@ fn proceed(core: &mut Core) {
             }
         }
     }
-    exit(core.shared);
+    crate::persistence::close_then(core, exit);
 }
 
 /// Calls off a shutdown, in an exclusive unit. False if there is none.

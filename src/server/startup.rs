@@ -6,6 +6,7 @@ use super::{VERSION, commands, cores, hooks, host, listeners, process};
 use crate::config::{self, Config};
 use crate::engine::{Core, Needs, Policy, Rank, Shared};
 use crate::keyspace::ShardId;
+use crate::persistence;
 use crate::stats::{logging, memory};
 use std::convert::Infallible;
 use std::fmt::Display;
@@ -25,9 +26,16 @@ impl<T: Display> From<T> for StartupError {
     }
 }
 
-/// Runs the server with the process's arguments. It returns only if the server cannot start.
+/// Runs the server, or the tool that the process's arguments name. A server that starts never returns.
 pub fn run() -> ExitCode {
-    let Err(StartupError(line)) = serve();
+    let arguments: Vec<_> = std::env::args_os().collect();
+    let line = match persistence::tools::run(&arguments, start_for_tool) {
+        Some(Ok(())) => return ExitCode::SUCCESS,
+        Some(Err(line)) => line,
+        None => match serve() {
+            Err(StartupError(line)) => line,
+        },
+    };
     eprintln!("slotwise: {line}");
     if logging::is_diverted() {
         log::error!("{line}");
@@ -79,8 +87,18 @@ fn serve() -> Result<Infallible, StartupError> {
     let acceptor = Acceptor::new(shared, listeners, signals)?;
     memory::startup_bytes();
     start_layers(shared)?;
+    persistence::wait_for_quick_load(shared);
     shared.inject(ShardId::default(), announce_once_loaded);
     acceptor.run()
+}
+
+fn start_for_tool(mut config: Config) -> Result<&'static Shared, String> {
+    logging::start(log::LevelFilter::Warn, None, None).map_err(|error| error.to_string())?;
+    abort_on_panic();
+    (config.threads, config.save) = (1, Vec::new());
+    (config.appendonly, config.cluster_enabled) = (false, false);
+    let started = cores::start(commands::table(&config), Policy::new(config, 1));
+    started.map_err(|StartupError(line)| line)
 }
 
 fn start_layers(shared: &Shared) -> Result<(), StartupError> {

@@ -19,6 +19,7 @@ mod lists;
 mod monitoring;
 mod one_order;
 mod output_limits;
+mod persistence;
 mod process;
 mod protocol;
 mod pubsub;

@@ -17,6 +17,7 @@ mod engine;
 mod failover;
 mod internals;
 mod memory;
+mod persistence;
 mod tools;
 mod types;
 
@@ -34,6 +35,8 @@ const GROUPS: &[(&str, Declare)] = &[
     ("memory", memory::scenarios),
     ("types", types::scenarios),
     ("coordination", coordination::scenarios),
+    ("persistence", persistence::aof),
+    ("snapshots", persistence::snapshots),
     ("failover", failover::scenarios),
     ("allocations", internals::allocations),
     ("ticks", internals::ticks),

@@ -28,6 +28,7 @@ pub fn table(config: &Config) -> CommandTable {
         (Group::Server, config::rows()),
         (Group::Server, info::rows()),
         (Group::Server, admin::rows()),
+        (Group::Server, crate::persistence::rows()),
         (Group::Server, debug::rows()),
         (Group::Server, latency::rows()),
         (Group::Server, slowlog::rows()),
@@ -38,5 +39,7 @@ pub fn table(config: &Config) -> CommandTable {
     if config.sentinel_mode {
         return crate::sentinel::command_table(rows);
     }
-    CommandTable::new(commands::rows(), rows.collect())
+    let mut data = commands::rows();
+    let flushall = crate::persistence::saving_flushall(&mut data);
+    CommandTable::new(data, rows.chain([flushall]).collect())
 }
