@@ -228,7 +228,11 @@ impl Stream {
         let mut total = 0;
         while total < MAX_READ_BYTES {
             total += tls.read_tls(&mut self.socket)?;
-            tls.process_new_packets().map_err(io::Error::other)?;
+            if let Err(error) = tls.process_new_packets() {
+                // The alert tells the peer why. The connection ends either way.
+                let _ = tls.write_tls(&mut self.socket);
+                return Err(io::Error::other(error));
+            }
             match tls.reader().read_to_end(bytes) {
                 Ok(_) => return Err(ErrorKind::UnexpectedEof.into()),
                 Err(error) => unless_blocked(Err(error))?,

@@ -26,6 +26,7 @@ mod config;
 mod control;
 mod protocol;
 mod stats;
+mod tls;
 
 pub use server::run;
 

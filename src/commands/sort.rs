@@ -21,7 +21,9 @@ pub fn rows() -> Vec<Row<Handler>> {
 }
 
 fn may_name_other_keys(words: &[&[u8]]) -> bool {
-    words[2..].iter().any(|word| word.contains(&b'*'))
+    words[2..]
+        .iter()
+        .any(|word| word.contains(&b'*') || word.eq_ignore_ascii_case(b"GET"))
 }
 
 fn source_and_target(words: &[&[u8]], visit: &mut dyn FnMut(usize, KeyFlags)) {
@@ -242,10 +244,15 @@ impl<'a> Request<'a> {
     }
 }
 
-/// Refuses an option that could read keys outside the command's slot.
+/// Refuses an option that could read keys outside the command's slot, or that are not the user's.
 fn check_reach(db: &Db, option: &str) -> Outcome {
     if db.config.cluster_enabled {
         let text = format!("ERR {option} option of SORT denied in Cluster mode.");
+        return Err(Error::new(text));
+    }
+    if db.is_confined() {
+        let text =
+            format!("ERR {option} option of SORT denied due to insufficient ACL permissions.");
         return Err(Error::new(text));
     }
     Ok(())

@@ -18,6 +18,8 @@ use std::sync::Arc;
 const MAX_REQUESTS: usize = 512;
 /// A client with this much input left after a run is not read until it has caught up.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
+/// A stranger must not fill memory with refusals that it never reads.
+const MAX_UNREAD_BYTES_BEFORE_AUTH: usize = 64 * 1024;
 
 /// What a unit must hold to run something.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -191,11 +193,11 @@ impl Core {
             return None;
         }
         let (table, slots) = (self.shared.commands, &*self.policy.slots);
+        let session = client.session.as_mut()?;
         let mut limits = RequestLimits {
             max_bulk_bytes: self.policy.config.proto_max_bulk_len,
-            authenticated: true,
+            authenticated: !session.must_log_in(&self.policy.access),
         };
-        let session = client.session.as_mut()?;
         if session.card.has(ClientFlags::KILLED) {
             return None;
         }
@@ -204,6 +206,11 @@ impl Core {
         let replays = session.caller.replays;
         if replays {
             limits = RequestLimits::NONE;
+        } else if !limits.authenticated
+            && client.output.bytes().len() > MAX_UNREAD_BYTES_BEFORE_AUTH
+        {
+            self.close(which, Ending::Now);
+            return None;
         }
         let first = batch.requests.len();
         let (len, capacity) = (client.input.len(), client.input.capacity());
@@ -214,6 +221,7 @@ impl Core {
             |words, range, keys, requests| {
                 let command = match session.last_command {
                     Some(last) if last.is_called_by(words[0]) => Some(last),
+                    _ if replays => table.find_by_any_name(words),
                     _ => table.find(words),
                 };
                 session.last_command = command;

@@ -114,10 +114,10 @@ impl Core {
         }
     }
 
-    fn retry_command(&self, words: &[&[u8]]) -> &'static Command {
+    pub(super) fn retry_command(&self, words: &[&[u8]]) -> &'static Command {
         self.shared
             .commands
-            .find(words)
+            .find_by_any_name(words)
             .expect("a waiter's retry is a command")
     }
 
@@ -256,6 +256,11 @@ impl Core {
         let Some(claim) = waiter.claim() else {
             return Offer::Gone;
         };
+        if let Some(refusal) = self.refusal_of_waiter(waiter) {
+            claim.settle();
+            self.send(waiter.core, refusal);
+            return Offer::Gone;
+        }
         let words = slices(&waiter.wait.keys[key_index].retry);
         let command = self.retry_command(&words);
         let shards = command.locate_keys(&words, &self.policy.slots, drop);

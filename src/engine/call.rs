@@ -116,7 +116,10 @@ impl Call<'_> {
                     words,
                     hints: self.hints,
                 };
-                let (caller, before) = (self.session.caller, out.bytes().len());
+                let (mut caller, before) = (self.session.caller, out.bytes().len());
+                if command.spec.reaches_all_if.is_some() {
+                    caller.is_confined = self.is_confined(command, words);
+                }
                 let outcome = self.core.run_data(handler, &execution, caller, out);
                 if self
                     .core

@@ -8,6 +8,7 @@ use crate::keyspace::{ShardId, Waiter};
 use crate::protocol::{Error, Protocol, Reply};
 use crate::stats::counters::Counter;
 use parking_lot::Mutex;
+use std::collections::BTreeSet;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -21,6 +22,7 @@ pub struct Peer {
     /// Loopback, or a Unix socket.
     pub is_local: bool,
     pub is_unix: bool,
+    pub is_tls: bool,
 }
 
 #[derive(Debug, Default)]
@@ -117,6 +119,8 @@ pub struct Card {
     pub labels: Mutex<Labels>,
     pub status: Status,
     pub(super) wait: Mutex<Option<Interruptible>>,
+    /// By topic. They change only in a unit that holds every shard, or when it has gone.
+    pub(super) subscriptions: Mutex<[BTreeSet<Arc<[u8]>>; 3]>,
 }
 
 impl Card {

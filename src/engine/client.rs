@@ -80,6 +80,8 @@ pub struct Client {
     pub last_active: Instant,
     /// The socket, until the transport has taken it.
     pub socket: Option<OwnedFd>,
+    /// With the socket, if it speaks TLS: either side of a handshake that has not begun.
+    pub tls: Option<Box<rustls::Connection>>,
     /// The transport's own name for the connection. A client with no socket has none, and
     /// whoever connected it takes its output and detaches it.
     pub link: Option<usize>,
@@ -109,6 +111,7 @@ impl Client {
             ending: None,
             wants_attention: false,
             socket,
+            tls: None,
             link: None,
             bytes_in_flight: 0,
             is_fed: false,

@@ -13,6 +13,7 @@ impl Core {
     /// Adds a client. Whoever chose this core for it has counted it in the core's port.
     pub fn connect(&mut self, peer: Peer, socket: Option<OwnedFd>) -> ClientRef {
         let id = self.shared.next_client_id.fetch_add(1, Relaxed);
+        self.refresh_policy();
         let client = self.clients.insert(|client| {
             let card = Arc::new(Card {
                 id,
@@ -24,12 +25,15 @@ impl Core {
                 labels: Default::default(),
                 status: Default::default(),
                 wait: Default::default(),
+                subscriptions: Default::default(),
             });
             card.set(ClientFlags::UNIX_SOCKET, card.peer.is_unix);
             card.status.active_at.set(self.clock);
             card.status.protocol.set(2);
             self.shared.directory.lock().insert(id, Arc::clone(&card));
-            Client::new(Session::new(card), socket)
+            let mut session = Session::new(card);
+            session.log_out(&self.policy.access);
+            Client::new(session, socket)
         });
         self.attend(client);
         client

@@ -5,6 +5,7 @@
 //! each shard runs its turns in order. A *scattered* unit sends a part to each shard. A *gathered*
 //! unit borrows the shards and runs on its own core. `docs/architecture.md` has the reasons.
 
+mod access;
 mod admission;
 mod batch;
 mod berth;
@@ -41,6 +42,7 @@ mod transaction;
 mod turns;
 
 pub use self::core::{Core, Rest, Service, Transport};
+pub use access::{Access, Denials};
 pub use admission::Needs;
 pub use call::Call;
 pub use card::{Card, ClientFlags, Peer};

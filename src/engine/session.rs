@@ -1,5 +1,6 @@
 //! What commands know and change about their connection.
 
+use super::access::Login;
 use super::card::{GiveUp, Interruptible};
 use super::post::Listener;
 use super::transaction::Transaction;
@@ -31,6 +32,7 @@ pub enum Next {
 pub struct Session {
     pub card: Arc<Card>,
     pub caller: Caller,
+    pub login: Login,
     pub last_command: Option<&'static Command>,
     pub replies: Replies,
     /// Its last command waits, and is not to be answered.
@@ -49,6 +51,7 @@ impl Session {
                 ..Caller::default()
             },
             card,
+            login: Login::default(),
             last_command: None,
             replies: Replies::On,
             owes_no_reply: false,

@@ -11,7 +11,7 @@ use super::monitor::Monitor;
 use super::pause::Pauses;
 use super::post::PostOffice;
 use super::sequencer::Sequencer;
-use super::{Card, CommandTable, Core};
+use super::{Access, Card, CommandTable, Core};
 use crate::config::Config;
 use crate::keyspace::{ShardId, ShardSet, SlotMap};
 use crate::stats::counters::CoreStats;
@@ -31,6 +31,7 @@ pub struct Policy {
     pub config: Arc<Config>,
     pub slots: Arc<SlotMap>,
     pub guards: Guards,
+    pub access: Arc<Access>,
     pub pauses: Pauses,
     pub(super) monitors: Vec<Arc<Monitor>>,
     /// DEBUG can turn off active expiry, and all chores.
@@ -49,6 +50,7 @@ impl Policy {
             config: Arc::new(config),
             slots: Arc::new(SlotMap::even(cores)),
             guards: Guards::default(),
+            access: Arc::default(),
             pauses: Pauses::default(),
             monitors: Vec::new(),
             sweeps: true,
@@ -151,6 +153,12 @@ impl Shared {
     /// The current settings, for a thread that is not a core.
     pub fn config(&self) -> Arc<Config> {
         Arc::clone(&self.policy.lock().config)
+    }
+
+    /// Whether protected mode keeps other hosts out.
+    pub fn is_protected(&self) -> bool {
+        let policy = self.policy.lock();
+        policy.config.protected_mode && policy.access.users.default_user().takes_any_password()
     }
 
     /// Makes a core tick soon.

@@ -63,6 +63,8 @@ impl Command {
 pub struct CommandTable {
     commands: Vec<Command>,
     by_name: HashMap<Vec<u8>, usize>,
+    /// The names that `rename-command` has taken from clients.
+    by_former_name: HashMap<Vec<u8>, usize>,
 }
 
 impl CommandTable {
@@ -79,6 +81,7 @@ impl CommandTable {
         let mut table = Self {
             commands: Vec::new(),
             by_name: HashMap::new(),
+            by_former_name: HashMap::new(),
         };
         for (spec, action) in plain.into_iter().chain(nested) {
             table.add(spec, action);
@@ -144,6 +147,24 @@ impl CommandTable {
         id
     }
 
+    /// Gives a command another name for clients, or none if that is empty.
+    pub fn rename(&mut self, old: &[u8], new: &[u8]) -> Result<(), &'static str> {
+        let (old, new) = (old.to_ascii_lowercase(), new.to_ascii_lowercase());
+        let id = (self.by_name.remove(&old)).ok_or("No such command in rename-command")?;
+        // A log has both kinds of name, so no name may ever have meant another command.
+        let earlier = self.by_name.get(&new).or(self.by_former_name.get(&new));
+        if earlier.is_some_and(|&other| other != id) {
+            return Err("Target command name already exists");
+        }
+        if new.len() >= MAX_QUOTED_BYTES || new.contains(&b'|') {
+            return Err("A command's name must be under 128 bytes, and have no '|'");
+        }
+        self.commands[id].is_called_by_own_name = false;
+        self.by_former_name.insert(old, id);
+        self.by_name.extend((!new.is_empty()).then_some((new, id)));
+        Ok(())
+    }
+
     /// Every command and subcommand, by id.
     pub fn all(&self) -> &[Command] {
         &self.commands
@@ -151,9 +172,12 @@ impl CommandTable {
 
     /// The commands that are not subcommands.
     pub fn top_level(&self) -> impl Iterator<Item = &Command> {
-        self.commands
-            .iter()
-            .filter(|command| command.name_words == 1)
+        let is_removed = |id| {
+            self.by_former_name.values().any(|it| *it == id)
+                && !self.by_name.values().any(|it| *it == id)
+        };
+        let commands = self.commands.iter();
+        commands.filter(move |command| command.name_words == 1 && !is_removed(command.id))
     }
 
     pub fn subcommands_of<'t>(
@@ -190,7 +214,21 @@ impl CommandTable {
     /// The command or subcommand that a request names, whatever its arity.
     #[inline]
     pub fn find(&self, words: &[&[u8]]) -> Option<&Command> {
-        let command = self.top_level_named(words.first()?)?;
+        self.called(self.top_level_named(words.first()?)?, words)
+    }
+
+    /// The same for words that the server may have written, which know nothing of renaming.
+    pub fn find_by_any_name(&self, words: &[&[u8]]) -> Option<&Command> {
+        self.find(words).or_else(|| {
+            let id = self
+                .by_former_name
+                .get(&words.first()?.to_ascii_lowercase())?;
+            self.called(&self.commands[*id], words)
+        })
+    }
+
+    #[inline]
+    fn called<'t>(&'t self, command: &'t Command, words: &[&[u8]]) -> Option<&'t Command> {
         match words.get(1) {
             Some(name) if !command.subcommands.is_empty() => self.subcommand(command, name),
             _ => Some(command),

@@ -38,6 +38,8 @@ pub struct Caller {
     pub replays: bool,
     /// It caches what it reads, and must be told of changes.
     pub tracks_reads: bool,
+    /// Its user may not read every key, so the command must keep to those that it names.
+    pub is_confined: bool,
 }
 
 /// Where a core runs units: the shards in hand, and what commands leave behind.
@@ -202,6 +204,10 @@ impl<'a> Db<'a> {
     #[inline]
     pub fn index(&self) -> usize {
         self.index
+    }
+
+    pub fn is_confined(&self) -> bool {
+        self.caller.is_confined
     }
 
     pub fn is_in_script(&self) -> bool {

@@ -3,8 +3,10 @@
 use super::listeners::{Kind, Listener, Listeners};
 use super::{metrics, shutdown};
 use crate::config::Config;
-use crate::engine::{Peer, Shared};
+use crate::engine::{Ending, Peer, Shared};
 use crate::keyspace::ShardId;
+use crate::tls;
+use rustls::{Connection, ServerConnection};
 use socket2::{SockAddr, Socket, TcpKeepalive};
 use std::fs::File;
 use std::io::{self, Read};
@@ -19,6 +21,8 @@ use std::time::Duration;
 const MAX_ACCEPTS_IN_A_ROW: usize = 256;
 /// Without a pause, a listener that cannot accept would be polled in a tight loop.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(50);
+/// How long a TLS client that is being turned away has to shake hands, and so to hear why.
+const REFUSAL_HANDSHAKE_TIME: Duration = Duration::from_secs(2);
 
 const FULL: &str = "-ERR max number of clients reached\r\n";
 const PROTECTED: &str = "-DENIED Redis is running in protected mode: the default user has no password, so only \
@@ -110,7 +114,7 @@ impl Acceptor {
             match listener.socket.accept() {
                 Ok((socket, address)) => {
                     self.failing = false;
-                    let peer = describe(&socket, &address);
+                    let peer = describe(&socket, &address, listener.kind);
                     match (listener.kind, &self.scrapes) {
                         // One that finds the queue full is closed.
                         (Kind::Metrics, Some(scrapes)) => {
@@ -145,31 +149,52 @@ impl Acceptor {
         {
             Some(FULL)
         } else {
-            (config.protected_mode && !peer.is_local).then_some(PROTECTED)
+            (!peer.is_local && shared.is_protected()).then_some(PROTECTED)
         };
         let core = shared
             .cores()
             .iter()
             .min_by_key(clients_of)
             .unwrap_or_default();
-        if let Some(refusal) = refusal {
+        // Under TLS a refusal takes a handshake, which a full server has no place for.
+        if let Some(refusal) = refusal.filter(|&it| !peer.is_tls || it == FULL) {
+            let text = if peer.is_tls { "" } else { refusal };
             // The client may be gone already, and there is nobody else to tell.
             let _ =
-                socket.send_with_flags(refusal.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+                socket.send_with_flags(text.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
             return shared.inject(core, |core| core.stats.counters.connections_rejected.add(1));
         }
         if !peer.is_unix && tune(&socket, &config).is_err() {
             return;
         }
+        let tls = match peer.is_tls.then(begin_handshake) {
+            // CONFIG SET has just turned TLS off.
+            Some(None) => return,
+            tls => tls.flatten(),
+        };
         shared.port(core).clients.fetch_add(1, Relaxed);
         shared.inject(core, move |core| {
-            core.stats.counters.connections_received.add(1);
-            core.connect(peer, Some(socket.into()));
+            let which = core.connect(peer, Some(socket.into()));
+            let client = core.clients.get_mut(which).expect("it has just connected");
+            client.tls = tls;
+            let Some(refusal) = refusal else {
+                return core.stats.counters.connections_received.add(1);
+            };
+            client.output.raw(refusal.as_bytes());
+            core.stats.counters.connections_rejected.add(1);
+            core.close(which, Ending::AfterReplies);
+            let deadline = core.now + REFUSAL_HANDSHAKE_TIME;
+            (core.timers).start(deadline, move |core| core.close(which, Ending::Now));
         });
     }
 }
 
-fn describe(socket: &Socket, address: &SockAddr) -> Peer {
+fn begin_handshake() -> Option<Box<Connection>> {
+    let connection = ServerConnection::new(tls::in_force()?.server).ok()?;
+    Some(Box::new(connection.into()))
+}
+
+fn describe(socket: &Socket, address: &SockAddr, kind: Kind) -> Peer {
     let text = |address: &SockAddr| match (address.as_socket(), address.as_pathname()) {
         (Some(address), _) => address.to_string(),
         (None, path) => path.map_or(String::new(), |path| format!("{}:0", path.display())),
@@ -181,6 +206,7 @@ fn describe(socket: &Socket, address: &SockAddr) -> Peer {
         local_address,
         is_local: remote.is_none_or(|remote| remote.ip().to_canonical().is_loopback()),
         is_unix: remote.is_none(),
+        is_tls: kind == Kind::Tls,
     }
 }
 

@@ -1,5 +1,6 @@
 //! Where the layers below take part in the server's own commands and in its life: a line each.
 
+use super::commands::acl;
 use super::{listeners, process};
 use crate::config::{Config, DirectiveLines, ShutdownFlags};
 use crate::engine::Core;
@@ -14,6 +15,7 @@ pub const INFO: &[InfoHook] = &[
     ("Memory", crate::engine::describe_script_memory),
     ("Stats", super::commands::pubsub::info),
     ("Stats", super::commands::tracking::info),
+    ("Stats", acl::info),
     ("Sentinel", crate::sentinel::info),
     ("Persistence", crate::persistence::info),
     ("Memory", crate::persistence::describe_memory),
@@ -33,6 +35,7 @@ pub type StartHook = fn(&mut Core) -> Result<(), String>;
 
 #[rustfmt::skip]
 pub const START: &[StartHook] = &[
+    acl::start,
     crate::persistence::start,
 ];
 
@@ -47,14 +50,22 @@ pub const APPLY_CONFIG: &[ApplyHook] = &[
     crate::persistence::apply_config,
 ];
 
+/// Follows a CONFIG SET that has succeeded, for what cannot fail and could not be undone.
+#[rustfmt::skip]
+pub const FOLLOW_CONFIG: &[fn(&mut Core, &Config, &Config)] = &[
+    acl::follow_config,
+];
+
 /// The lines that CONFIG REWRITE writes for a directive that is not a setting.
 #[rustfmt::skip]
 pub const REWRITE_CONFIG: &[fn(&mut Core) -> Option<DirectiveLines>] = &[
+    acl::config_lines,
 ];
 
 /// CONFIG RESETSTAT, for numbers that are not in `Counters`.
 #[rustfmt::skip]
 pub const RESET_STATS: &[fn(&mut Core)] = &[
+    acl::reset_stats,
     crate::persistence::reset_stats,
 ];
 
@@ -71,8 +82,3 @@ pub type ShutdownHook = fn(&mut Core, ShutdownFlags) -> Result<(), String>;
 pub const SHUTDOWN: &[ShutdownHook] = &[
     crate::persistence::before_shutdown,
 ];
-
-/// Whether there is a user of this name, for CLIENT KILL.
-pub fn user_exists(_: &Core, name: &[u8]) -> bool {
-    name == b"default"
-}

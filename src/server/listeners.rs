@@ -18,16 +18,18 @@ use std::sync::{Arc, OnceLock};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Tcp,
+    Tls,
     Metrics,
 }
 
 impl Kind {
-    const ALL: [Self; 2] = [Self::Tcp, Self::Metrics];
+    const ALL: [Self; 3] = [Self::Tcp, Self::Tls, Self::Metrics];
 
     /// Its name, its port's setting, and the port.
     fn describe(self, config: &Config) -> (&'static str, &'static str, u16) {
         match self {
             Self::Tcp => ("tcp", "port", config.port),
+            Self::Tls => ("tls", "tls-port", config.tls_port),
             Self::Metrics => ("metrics", "metrics-port", config.metrics_port),
         }
     }

@@ -8,6 +8,7 @@ use crate::engine::{Core, Needs, Policy, Rank, Shared};
 use crate::keyspace::ShardId;
 use crate::persistence;
 use crate::stats::{logging, memory};
+use crate::tls;
 use std::convert::Infallible;
 use std::fmt::Display;
 use std::process::ExitCode;
@@ -73,12 +74,14 @@ fn serve() -> Result<Infallible, StartupError> {
         config.threads = host::usable_cores().min(config::MAX_THREADS);
     }
     host::raise_file_limit(&mut config)?;
+    let commands = commands::table(&config)?;
+    tls::put_in_force(tls::load(&config)?);
     let listeners = listeners::bind_all(&config)?;
     process::settle(&config).map_err(|error| format!("cannot go into the background: {error}"))?;
     let notice = config.no_effect_notice(&Config::default());
 
     let threads = config.threads;
-    let shared = cores::start(commands::table(&config), Policy::new(config, threads))?;
+    let shared = cores::start(commands, Policy::new(config, threads))?;
     log::info!("Slotwise {VERSION} runs on {threads} threads");
     if let Some(config) = sentinel_config {
         crate::sentinel::start(shared, config)?;
@@ -97,7 +100,8 @@ fn start_for_tool(mut config: Config) -> Result<&'static Shared, String> {
     abort_on_panic();
     (config.threads, config.save) = (1, Vec::new());
     (config.appendonly, config.cluster_enabled) = (false, false);
-    let started = cores::start(commands::table(&config), Policy::new(config, 1));
+    let commands = commands::table(&config).map_err(|error| error.to_string())?;
+    let started = cores::start(commands, Policy::new(config, 1));
     started.map_err(|StartupError(line)| line)
 }
 

@@ -5,7 +5,7 @@
 
 use super::letter::{Content, Letter, Message};
 use super::{MAX_KEPT_LETTERS, Topic};
-use crate::engine::{ClientFlags, ClientRef, Core};
+use crate::engine::{ClientFlags, ClientRef, Core, Ending};
 use crate::keyspace::LogNumber;
 use crate::protocol::Reply;
 use std::sync::atomic::Ordering::SeqCst;
@@ -22,9 +22,25 @@ impl Core {
     fn empty_mailbox(&mut self) {
         let mut letters = std::mem::take(&mut self.post.incoming);
         self.shared.post.collect(self.id.index(), &mut letters);
+        self.close_killed_subscribers();
         letters.drain(..).for_each(|letter| self.deliver(&letter));
         letters.shrink_to(MAX_KEPT_LETTERS);
         self.post.incoming = letters;
+    }
+
+    /// One that has lost a channel must get no later message, even if that overtakes the task which
+    /// closes it.
+    fn close_killed_subscribers(&mut self) {
+        let version = self.shared.policy_version.load(SeqCst);
+        if std::mem::replace(&mut self.post.policy_version, version) != version {
+            let flags = ClientFlags::KILLED | ClientFlags::PUBSUB;
+            let killed = self.clients.iter_mut().filter(|(_, client)| {
+                (client.session.as_ref()).is_some_and(|it| it.card.flags().contains(flags))
+            });
+            for which in Vec::from_iter(killed.map(|(which, _)| which)) {
+                self.close(which, Ending::Now);
+            }
+        }
     }
 
     fn deliver(&mut self, letter: &Letter) {

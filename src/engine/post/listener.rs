@@ -4,13 +4,9 @@
 use super::{Topic, Tracking};
 use crate::engine::{Call, Command, Core, Needs, Session, Stage};
 use crate::protocol::{Error, Reply};
-use std::collections::BTreeSet;
-use std::sync::Arc;
 
 #[derive(Default)]
 pub(in crate::engine) struct Listener {
-    /// By topic.
-    pub(super) subscriptions: [BTreeSet<Arc<[u8]>>; 3],
     pub(super) tracking: Option<Tracking>,
     /// CLIENT CACHING has reversed the default for the next command.
     pub(super) makes_exception: bool,

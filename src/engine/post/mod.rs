@@ -58,6 +58,8 @@ pub(super) struct PostOffice {
 /// A core's share.
 #[derive(Default)]
 pub(super) struct Branch {
+    /// The policy under which killed subscribers were last looked for.
+    policy_version: u64,
     /// By topic, then by name.
     subscribers: [HashMap<Arc<[u8]>, BTreeSet<ClientRef>>; 3],
     /// One for each `Notice::Letter` of the running command.

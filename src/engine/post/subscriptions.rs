@@ -127,10 +127,10 @@ impl Call<'_> {
     pub fn subscribe(&mut self, topic: Topic, name: &[u8]) {
         let Self { core, session, .. } = self;
         core.settle_post();
-        let names = &mut session.listener.get_or_insert_default().subscriptions[topic as usize];
-        if !names.contains(name) {
+        session.listener.get_or_insert_default();
+        if !session.card.subscriptions.lock()[topic as usize].contains(name) {
             let name = core.shared.post.census.write().add(topic, name, core.id);
-            names.insert(Arc::clone(&name));
+            session.card.subscriptions.lock()[topic as usize].insert(Arc::clone(&name));
             let subscribers = core.post.subscribers[topic as usize].entry(name);
             subscribers.or_default().insert(session.card.client);
             session.show_subscriptions();
@@ -156,8 +156,7 @@ impl Core {
     }
 
     pub(super) fn end_subscription(&mut self, session: &mut Session, topic: Topic, name: &[u8]) {
-        let listener = session.listener.as_mut();
-        if !listener.is_some_and(|it| it.subscriptions[topic as usize].remove(name)) {
+        if !session.card.subscriptions.lock()[topic as usize].remove(name) {
             return;
         }
         self.shared.post.census.write().remove(topic, name, self.id);
@@ -174,14 +173,12 @@ impl Core {
 
 impl Session {
     pub fn subscriptions(&self, topic: Topic) -> Vec<Arc<[u8]>> {
-        let names = self.listener.iter();
-        let names = names.flat_map(|listener| &listener.subscriptions[topic as usize]);
-        names.cloned().collect()
+        let names = self.card.subscriptions.lock();
+        names[topic as usize].iter().cloned().collect()
     }
 
     pub fn count_subscriptions(&self, topic: Topic) -> usize {
-        let listener = self.listener.as_ref();
-        listener.map_or(0, |listener| listener.subscriptions[topic as usize].len())
+        self.card.subscriptions.lock()[topic as usize].len()
     }
 
     pub fn is_subscribed(&self) -> bool {

@@ -84,7 +84,7 @@ fn dialing(config: &Config) -> Result<Dialing, ConfigError> {
     });
     Ok(Dialing {
         source: source.transpose()?,
-        tls: None,
+        tls: crate::tls::client_if(config.tls_replication),
     })
 }
 

@@ -122,14 +122,11 @@ fn document(table: &CommandTable, commands: &[&Command], out: &mut Reply) {
 }
 
 fn list(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
-    let mut commands = Vec::from_iter(
-        call.core
-            .shared
-            .commands
-            .all()
-            .iter()
-            .map(|command| &command.spec),
-    );
+    let table = call.core.shared.commands;
+    let families = table
+        .top_level()
+        .flat_map(|it| table.subcommands_of(it).chain([it]));
+    let mut commands = Vec::from_iter(families.map(|command| &command.spec));
     while args.keyword("FILTERBY") {
         let (filter, value) = (args.word().ok_or(Error::SYNTAX)?, args.bytes()?);
         let is_named = |name: String| name.as_bytes().eq_ignore_ascii_case(value);

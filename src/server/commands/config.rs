@@ -1,10 +1,11 @@
 //! CONFIG.
 
-use crate::config::{Caller, Config};
+use crate::config::{Caller, Config, change_refused};
 use crate::engine::prelude::*;
 use crate::engine::{Core, Rank};
 use crate::server::hooks;
 use crate::server::housekeeping::Rates;
+use crate::tls::{self, Tls};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -48,6 +49,7 @@ fn set(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
         },
     )?;
     let new = Arc::new(old.with_changes(&pairs)?);
+    let tls_before = reload_tls(&pairs, &new)?;
     let (hooks, mut started) = (hooks::APPLY_CONFIG, 0);
     call.core
         .change_policy(|policy| policy.config = Arc::clone(&new));
@@ -56,13 +58,34 @@ fn set(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
         apply(call.core, &old, &new)
     });
     if applied.is_err() {
+        tls::put_in_force(tls_before);
         roll_back(call.core, &hooks[..started], &new, &old);
         return applied;
+    }
+    for follow in hooks::FOLLOW_CONFIG {
+        follow(call.core, &old, &new);
     }
     new.no_effect_notice(&old)
         .inspect(|notice| log::warn!("{notice}"));
     out.ok();
     Ok(())
+}
+
+/// Naming a TLS setting reads all its files again, even with no change: that is how a renewed
+/// certificate is taken up. Returns what was in force before.
+fn reload_tls(pairs: &[(&&[u8], &&[u8])], config: &Config) -> Result<Option<Tls>, Error> {
+    let mut names = pairs.iter().map(|(name, _)| name.to_ascii_lowercase());
+    let Some(name) = names.find(|name| name.starts_with(b"tls-")) else {
+        return Ok(tls::in_force());
+    };
+    let loaded = tls::load(config).map_err(|reason| {
+        log::warn!("Failed to configure TLS: {reason}");
+        change_refused(
+            &name,
+            "Unable to update TLS configuration. Check server logs.",
+        )
+    })?;
+    Ok(tls::put_in_force(loaded))
 }
 
 fn roll_back(core: &mut Core, hooks: &[hooks::ApplyHook], from: &Config, to: &Arc<Config>) {

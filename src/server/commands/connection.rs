@@ -13,6 +13,7 @@ pub fn rows() -> Vec<ServerRow> {
         row("ping", -1, ping).flags(FAST | SENTINEL).tips("request_policy:all_shards response_policy:all_succeeded").doc("1.0.0", "Answers PONG, or repeats its argument."),
         row("echo", 2, echo).flags(LOADING | STALE | FAST).doc("1.0.0", "Repeats its argument."),
         row("select", 2, select).flags(LOADING | STALE | FAST).doc("1.0.0", "Chooses the connection's database."),
+        row("auth", -2, super::acl::auth).flags(always | SENTINEL).doc("1.0.0", "Logs in, as the default user or as a named one."),
         row("hello", -1, hello).flags(always | SENTINEL).doc("6.0.0", "Chooses the protocol, and describes the server."),
         row("quit", -1, quit).flags(always).doc("1.0.0", "Closes the connection."),
         row("reset", 1, reset).flags(always).needs(|core, session, _| session.needs_to_stop_listening(core)).doc("6.2.0", "Puts the connection back as it was when new."),
@@ -58,9 +59,10 @@ fn hello(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
         Some(3) => Protocol::Resp3,
         Some(_) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
     };
-    let mut name = None;
+    let (mut name, mut login) = (None, None);
     while let Some(word) = args.word() {
         match word.upper() {
+            b"AUTH" if args.len() >= 2 => login = Some((args.bytes()?, args.bytes()?)),
             b"SETNAME" if !args.is_empty() => name = Some(check_name(args.bytes()?)?),
             _ => {
                 return Err(Error::quoting(
@@ -70,6 +72,16 @@ fn hello(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
                 ));
             }
         }
+    }
+    if let Some((user, password)) = login {
+        call.log_in(user, password, args.words())?;
+    }
+    if !call.session.login.is_authenticated {
+        return Err(Error::fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
+             HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and \
+             select the RESP protocol version at the same time",
+        ));
     }
     name.inspect(|name| set_name(call, name));
     out.protocol = protocol;
@@ -120,6 +132,7 @@ fn reset(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
     let switches = ClientFlags::NO_EVICT | ClientFlags::NO_TOUCH | ClientFlags::READONLY;
     call.session.card.set(switches, false);
     call.core.stop_monitoring(&call.session.card);
+    call.session.log_out(&call.core.policy.access);
     set_name(call, b"");
     out.protocol = Protocol::Resp2;
     out.simple("RESET");

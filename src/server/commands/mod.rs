@@ -1,5 +1,6 @@
 //! The commands about connections and the server, and the table of all commands.
 
+pub(super) mod acl;
 mod admin;
 mod client;
 mod command;
@@ -13,10 +14,19 @@ mod slowlog;
 pub(super) mod tracking;
 
 use crate::commands::{self, Group};
-use crate::config::Config;
+use crate::config::{Config, ConfigError};
 use crate::engine::CommandTable;
 
-pub fn table(config: &Config) -> CommandTable {
+pub fn table(config: &Config) -> Result<CommandTable, ConfigError> {
+    let mut table = under_own_names(config);
+    for line in &config.renamed_commands {
+        let renamed = table.rename(&line.arguments[0], &line.arguments[1]);
+        renamed.map_err(|reason| line.error(reason))?;
+    }
+    Ok(table)
+}
+
+fn under_own_names(config: &Config) -> CommandTable {
     let families = [
         (Group::Connection, connection::rows()),
         (Group::Connection, client::rows()),
@@ -24,6 +34,7 @@ pub fn table(config: &Config) -> CommandTable {
         (Group::PubSub, pubsub::rows()),
         (Group::Transactions, crate::engine::transaction_rows()),
         (Group::Scripting, crate::engine::scripting_rows()),
+        (Group::Server, acl::rows()),
         (Group::Server, command::rows()),
         (Group::Server, config::rows()),
         (Group::Server, info::rows()),

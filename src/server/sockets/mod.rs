@@ -3,6 +3,7 @@
 //! A link outlives its client until the kernel has finished with its buffers. It has at most one
 //! receive and one send under way.
 
+mod encryption;
 mod outgoing;
 mod polling;
 mod ring;
@@ -11,6 +12,7 @@ pub use ring::Waker;
 
 use crate::engine::{Client, ClientRef, Core, Ending, Rest, Transport};
 use bytes::BytesMut;
+use encryption::Encryption;
 use outgoing::Outgoing;
 use polling::Polling;
 use ring::{Completion, Purpose, Ring};
@@ -47,6 +49,9 @@ struct Link {
     receiving: Receiving,
     incoming: BytesMut,
     outgoing: Outgoing,
+    tls: Option<Box<Encryption>>,
+    /// Output that TLS has taken and is yet to encrypt.
+    unsealed: usize,
 }
 
 pub struct Sockets {
@@ -81,28 +86,31 @@ impl Sockets {
             return;
         };
         if let Some(socket) = client.socket.take() {
-            client.link = Some(self.open(socket.into(), which));
+            client.link = Some(self.open(socket.into(), client.tls.take(), which));
             client.output.may_attach = true;
         }
         let Some((index, Some(link))) = client.link.map(|index| (index, &mut self.links[index]))
         else {
             return;
         };
-        if link.outgoing.is_empty()
-            && !client.output.bytes().is_empty()
-            && client.ending < Some(Ending::Now)
-        {
-            link.outgoing = client.take_output(Outgoing::take);
-            link.send(&mut self.ring, index);
+        if link.outgoing.is_empty() && client.ending < Some(Ending::Now) {
+            if let Some(tls) = &mut link.tls {
+                (link.outgoing, link.unsealed) = tls.seal(client);
+                link.send(&mut self.ring, index);
+            } else if !client.output.bytes().is_empty() {
+                link.outgoing = client.take_output(Outgoing::take);
+                link.send(&mut self.ring, index);
+            }
         }
-        client.bytes_in_flight = link.outgoing.unsent();
-        let finished = link.outgoing.is_empty() && !client.is_running();
+        client.bytes_in_flight = link.outgoing.unsent() + link.unsealed;
+        let awaits_handshake = || link.unsealed > 0 && link.receiving != Receiving::Ended;
+        let finished = || link.outgoing.is_empty() && !client.is_running() && !awaits_handshake();
         match (client.ending, link.receiving, client.backlogged) {
             (Some(Ending::Now), ..) => self.close(core, index),
-            (Some(_), ..) if finished => self.close(core, index),
+            (Some(_), ..) if finished() => self.close(core, index),
             (_, Receiving::Stopped, false) => link.receive(&mut self.ring, index, client),
             (_, Receiving::Multishot, backlogged)
-                if backlogged || client.sends_large_requests() =>
+                if backlogged || (client.sends_large_requests() && link.tls.is_none()) =>
             {
                 link.receiving = Receiving::Cancelling;
                 self.ring.cancel_receive(index);
@@ -111,7 +119,12 @@ impl Sockets {
         }
     }
 
-    fn open(&mut self, socket: Socket, client: ClientRef) -> usize {
+    fn open(
+        &mut self,
+        socket: Socket,
+        tls: Option<Box<rustls::Connection>>,
+        client: ClientRef,
+    ) -> usize {
         let index = self.vacant.pop().unwrap_or_else(|| {
             self.links.push(None);
             self.links.len() - 1
@@ -122,6 +135,8 @@ impl Sockets {
             receiving: Receiving::Stopped,
             incoming: BytesMut::new(),
             outgoing: Outgoing::Nothing,
+            tls: tls.map(Encryption::new),
+            unsealed: 0,
         });
         index
     }
@@ -162,9 +177,12 @@ impl Sockets {
             unsafe { link.incoming.set_len(len) };
             link.deliver(core);
         } else {
-            self.ring.consume(completion, |bytes| {
-                link.client.inspect(|client| core.receive(*client, bytes));
-            });
+            self.ring
+                .consume(completion, |bytes| match (link.client, &mut link.tls) {
+                    (Some(client), None) => core.receive(client, bytes),
+                    (Some(client), Some(tls)) => tls.open(core, client, bytes),
+                    (None, _) => {}
+                });
         }
         if more {
             return;
@@ -200,10 +218,10 @@ impl Sockets {
             return true;
         };
         link.outgoing.advance(result.max(0) as usize);
-        client.bytes_in_flight = link.outgoing.unsent();
+        client.bytes_in_flight = link.outgoing.unsent() + link.unsealed;
         core.stats.counters.writes.add(1);
         core.stats.counters.bytes_out.add(result.max(0) as u64);
-        if client.bytes_in_flight > 0 {
+        if link.outgoing.unsent() > 0 {
             // A client that is taking a long reply is not idle.
             client.last_active = core.now;
             link.send(&mut self.ring, index);
@@ -212,7 +230,10 @@ impl Sockets {
 
         // One buffer serves both ends, and lies with the client, whose core frees it when idle.
         let spare = link.outgoing.finish();
-        let has_more = !client.output.bytes().is_empty();
+        let mut has_more = !client.output.bytes().is_empty();
+        if link.tls.as_ref().is_some_and(|tls| tls.has_more()) {
+            (has_more, client.last_active) = (true, core.now);
+        }
         if !has_more
             && (client.output.buffer().capacity()..=MAX_KEPT_OUTPUT_BYTES)
                 .contains(&spare.capacity())
@@ -235,12 +256,13 @@ impl Link {
     }
 
     fn receive(&mut self, ring: &mut Ring, index: usize, client: &mut Client) {
-        let sends_large = client.sends_large_requests();
+        // Ciphertext cannot go straight into the client's input.
+        let sends_large = client.sends_large_requests() && self.tls.is_none();
         if ring.has_provided_buffers() && !sends_large {
             (self.receiving, self.incoming) = (Receiving::Multishot, BytesMut::new());
             return ring.receive_multishot(self.socket.as_raw_fd(), index);
         }
-        if let Some(room) = client.lend_room() {
+        if let Some(room) = self.tls.is_none().then(|| client.lend_room()).flatten() {
             (self.receiving, self.incoming) = (Receiving::IntoRoom, room);
         } else {
             self.receiving = Receiving::Once;
@@ -264,7 +286,10 @@ impl Link {
         if self.receiving == Receiving::IntoRoom {
             return core.receive_in_room(client, std::mem::take(&mut self.incoming));
         }
-        core.receive(client, &self.incoming);
+        match &mut self.tls {
+            None => core.receive(client, &self.incoming),
+            Some(tls) => tls.open(core, client, &self.incoming),
+        }
         let (received, size) = (self.incoming.len(), self.incoming.capacity());
         self.incoming.clear();
         if received == size && size < MAX_RECEIVE_BYTES {

@@ -61,6 +61,19 @@ impl Outgoing {
         }
     }
 
+    /// The start of what is unsent.
+    pub fn front(&self) -> &[u8] {
+        match self {
+            Self::Nothing => &[],
+            Self::Buffer { bytes, sent } => &bytes[*sent..],
+            Self::Pieces(all) => all
+                .pieces
+                .iter()
+                .find(|it| !it.is_empty())
+                .map_or(&[], |it| it),
+        }
+    }
+
     /// # Safety
     /// `self` must be kept, and left alone, until the completion.
     #[inline]

@@ -3,7 +3,6 @@
 use crate::engine::prelude::*;
 use crate::engine::{Card, ClientFlags, Core};
 use crate::protocol::encode_command;
-use crate::server::hooks;
 use std::sync::Arc;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -152,7 +151,9 @@ impl<'a> Filter<'a> {
                 b"ADDR" => filter.address = Some(args.bytes()?),
                 b"LADDR" => filter.local_address = Some(args.bytes()?),
                 b"USER" => match args.bytes()? {
-                    name if hooks::user_exists(core, name) => filter.user = Some(name),
+                    name if core.policy.access.users.get(name).is_some() => {
+                        filter.user = Some(name)
+                    }
                     name => return Err(Error::quoting("ERR No such user '", name, "'")),
                 },
                 b"SKIPME" if args.keyword("YES") => filter.includes_caller = false,
