@@ -108,6 +108,10 @@ impl Vm {
         &self.catalog
     }
 
+    pub fn has_scripts(&self) -> bool {
+        !self.known_scripts().by_digest.is_empty()
+    }
+
     /// `None` during a run.
     pub fn memory_bytes(&self) -> Option<usize> {
         let state = self.state.try_borrow().ok()?;
@@ -238,7 +242,7 @@ impl Vm {
     /// Lets go of scripts and libraries that are gone, and of the whole state if they were all it
     /// had. During a run, that is left for later.
     pub fn tidy(&self) {
-        let has_scripts = !self.known_scripts().by_digest.is_empty();
+        let has_scripts = self.has_scripts();
         let Ok(mut state) = self.state.try_borrow_mut() else {
             return;
         };

@@ -114,7 +114,8 @@ pub struct CoreStats {
     pub blocked_clients: Counter,
     /// What this core has added to the shards' tracked keys, less what it has taken out.
     pub tracked_keys: Counter,
-    pub lua_bytes: Counter,
+    pub script_lua_bytes: Counter,
+    pub function_lua_bytes: Counter,
     /// By command id.
     pub commands: Box<[CommandCounters]>,
     pub shards: Box<[ShardCounters]>,

@@ -401,3 +401,26 @@ fn info_counts_scripts_and_a_flush_frees_every_core() {
             .for_each(|client| client.check("EVAL 'return 1' 0 => 1"));
     });
 }
+
+#[test]
+fn the_log_gets_a_scripts_effects_and_the_libraries() {
+    Server::builder().args("--appendonly yes").at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.check(
+            r##"
+            FUNCTION LOAD "#!lua name=lib\nredis.register_function('f', function() return redis.call('incr', 'c') end)"
+            FCALL f 0 => 1
+            EVAL 'redis.call("set", "a", redis.call("time")[2]) redis.call("select", 1) redis.call("incr", "b") error()' 0 => -ERR ...
+            EVAL 'redis.set_repl(redis.REPL_NONE) redis.call("set", "d", 1, "ex", 100) redis.call("incr", "d")' 0
+            INCR c => 2
+            "##,
+        );
+        let written = client.call("GET a");
+        server.kill();
+        server.restart();
+        let mut client = server.client();
+        assert!(client.call("GET a") == written);
+        client.check("EXISTS b d => 0");
+        client.check("FCALL f 0 => 3 \n SELECT 1 \n INCR b => 2");
+    });
+}

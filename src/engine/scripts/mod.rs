@@ -55,9 +55,10 @@ fn subcommand(
         .reach(Reach::AllShards)
 }
 
-/// Fields of INFO memory. Scripts and functions share a core's Lua, which counts as the scripts'.
+/// Fields of INFO memory.
 pub fn describe_memory(core: &mut Core, info: &mut Info) {
-    let lua = core.shared.total(|stats| stats.lua_bytes.get());
+    let lua = core.shared.total(|stats| stats.script_lua_bytes.get());
+    let functions_lua = core.shared.total(|stats| stats.function_lua_bytes.get());
     let (scripts, script_bytes) = core.lua.catalog().script_usage();
     let libraries = core.lua.catalog().libraries();
     let functions: usize = libraries
@@ -71,8 +72,8 @@ pub fn describe_memory(core: &mut Core, info: &mut Info) {
     info.field("number_of_cached_scripts", scripts);
     info.field("number_of_functions", functions);
     info.field("number_of_libraries", libraries.len());
-    info.field("used_memory_vm_functions", 0);
-    info.bytes("used_memory_vm_total", lua);
+    info.field("used_memory_vm_functions", functions_lua);
+    info.bytes("used_memory_vm_total", lua + functions_lua);
     info.field("used_memory_functions", library_bytes);
     info.bytes("used_memory_scripts", (script_bytes + library_bytes) as u64);
 }
@@ -135,9 +136,14 @@ impl Core {
         self.lua.script_by_digest(&Digest::parse(digest)?)
     }
 
+    /// A core's Lua counts as the scripts' if it has any, and otherwise as the functions'.
     fn publish_lua_memory(&self) {
         if let Some(bytes) = self.lua.memory_bytes() {
-            self.stats.lua_bytes.set(bytes as u64);
+            let for_scripts = if self.lua.has_scripts() { bytes } else { 0 };
+            self.stats.script_lua_bytes.set(for_scripts as u64);
+            self.stats
+                .function_lua_bytes
+                .set((bytes - for_scripts) as u64);
         }
     }
 
