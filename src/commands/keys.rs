@@ -148,6 +148,10 @@ fn copy(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
         .map(|entry| entry.copied(to))
     {
         db.in_database(target, |db| {
+            // To Redis, a key that COPY replaces is a new one too.
+            if db.peek(to).is_some() {
+                db.notify(Event::NEW, to);
+            }
             db.store_entry(to, copy, Event::generic("copy_to"))
         });
     }
@@ -236,7 +240,7 @@ fn describe(
     out: &mut Reply,
     with: impl FnOnce(&Entry, &mut Reply) -> Outcome,
 ) -> Outcome {
-    match db.inspect(args.bytes()?) {
+    match db.inspect_quietly(args.bytes()?) {
         Some(entry) => with(entry, out)?,
         None => out.null(),
     }

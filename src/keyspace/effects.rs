@@ -37,7 +37,7 @@ impl Event {
     pub const PERSIST: Self = Self::generic("persist");
     /// For a change that Redis does not announce.
     pub const SILENT: Self = Self::of(EventClasses::empty(), "");
-    pub(super) const NEW: Self = Self::of(EventClasses::NEW, "new");
+    pub const NEW: Self = Self::of(EventClasses::NEW, "new");
     pub(super) const EXPIRED: Self = Self::of(EventClasses::EXPIRED, "expired");
     pub(super) const KEY_MISS: Self = Self::of(EventClasses::KEY_MISS, "keymiss");
 

@@ -322,13 +322,13 @@ impl<'a> Db<'a> {
     }
 
     #[inline]
-    fn lookup_counted(&mut self, key: &[u8]) -> Option<Found> {
+    fn lookup_counted(&mut self, key: &[u8], miss: Event) -> Option<Found> {
         let found = self.lookup(self.locate(key), key);
         if found.is_some() {
             self.stats.counters.hits.add(1);
         } else {
             self.stats.counters.misses.add(1);
-            self.notify(Event::KEY_MISS, key);
+            self.notify(miss, key);
         }
         found
     }
@@ -336,14 +336,21 @@ impl<'a> Db<'a> {
     /// Looks a key up to read it: a hit or a miss, and a use of the key.
     #[inline]
     pub fn read(&mut self, key: &[u8]) -> Option<&Entry> {
-        let found = self.lookup_counted(key)?;
+        let found = self.lookup_counted(key, Event::KEY_MISS)?;
         self.touch(found);
         Some(self.entry(found))
     }
 
     /// Looks a key up to describe it, as TYPE and TTL do: a hit or a miss, but not a use.
     pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
-        self.lookup_counted(key).map(|found| self.entry(found))
+        self.lookup_counted(key, Event::KEY_MISS)
+            .map(|found| self.entry(found))
+    }
+
+    /// The same with no `keymiss` event, for OBJECT.
+    pub fn inspect_quietly(&mut self, key: &[u8]) -> Option<&Entry> {
+        self.lookup_counted(key, Event::SILENT)
+            .map(|found| self.entry(found))
     }
 
     /// Looks a key up ahead of a change: a use, but neither a hit nor a miss.

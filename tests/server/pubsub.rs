@@ -32,7 +32,8 @@ fn channels_patterns_and_shard_channels_are_apart() {
             PUBSUB NUMSUB news other      => ["news", 1, "other", 0]
             PUBSUB SHARDNUMSUB news sport => ["news", 1, "sport", 0]
             PUBSUB NUMPAT                 => 1
-            CLIENT LIST TYPE pubsub       => "...flags=P db=0 sub=2 psub=1 ssub=1 ...sub=0 psub=1 ssub=0 ..."
+            CLIENT LIST TYPE pubsub       => "...flags=P db=0 sub=2 psub=1 ssub=1 ..."
+            CLIENT LIST TYPE pubsub       => "...flags=P db=0 sub=0 psub=1 ssub=0 ..."
             INFO stats                    => "...pubsub_channels:2\r\npubsub_patterns:1\r\npubsubshard_channels:1..."
             "#,
         );

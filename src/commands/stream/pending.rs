@@ -7,6 +7,8 @@ use crate::types::stream::{Group, Pending, Stream, StreamId};
 pub fn xack(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
     let (key, name) = (args.bytes()?, args.bytes()?);
     let mut acknowledged = 0;
+    // Redis counts this lookup as a hit or a miss.
+    db.inspect(key);
     if let Some(mut stream) = db.edit::<Stream>(key)?
         && let Some((group, _)) = stream.group_mut(name)
     {
