@@ -288,6 +288,7 @@ fn reset_on_close(client: &Client) -> &socket2::Socket {
 fn connects_and_disconnects_leave_memory_flat() {
     const GROUP: usize = 50;
     const ROUNDS: usize = 10;
+    const SMALLEST_ALLOCATION_BYTES: i64 = 8;
     let connections =
         std::env::var("SLOTWISE_CONNECTIONS").map_or(10_000, |it| it.parse().unwrap());
     at_1_and_4_threads(|server| {
@@ -312,9 +313,10 @@ fn connects_and_disconnects_leave_memory_flat() {
         let (mut used, open) = (vec![used_after(GROUP)], descriptors());
         used.extend((0..ROUNDS).map(|_| used_after(connections / ROUNDS)));
         println!("used_memory after each round: {used:?}");
-        // Recycled buffers grow now and then, to a bound. A leak adds 8 bytes or more every time.
+        // Recycled buffers grow now and then, to a bound. A leak grows in every round.
         let least = used.windows(2).map(|pair| pair[1] - pair[0]).min().unwrap();
-        assert!(least < (connections / ROUNDS) as i64 && used[ROUNDS] - used[0] < 2 << 20);
+        assert!(least < SMALLEST_ALLOCATION_BYTES * (connections / ROUNDS) as i64);
+        assert!(used[ROUNDS] - used[0] < 2 << 20);
         wait_until("the sockets are closed", || descriptors() <= open);
     });
 }
