@@ -16,6 +16,7 @@ mod hyperloglog;
 mod keys;
 mod layout;
 mod lists;
+mod manual;
 mod monitoring;
 mod notifications;
 mod one_order;
