@@ -91,10 +91,6 @@ impl Batch {
                 [] => Taken::AndMore,
                 words => take(words, range, &mut self.keys, &mut self.requests),
             };
-            if taken == Taken::NotYet {
-                self.words.truncate(first);
-                break Ok(false);
-            }
             consumed += len;
             if taken == Taken::AsLast {
                 break Ok(false);
@@ -127,6 +123,4 @@ impl Batch {
 pub enum Taken {
     AndMore,
     AsLast,
-    /// It stays in the input, to be parsed again.
-    NotYet,
 }

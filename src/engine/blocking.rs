@@ -181,9 +181,6 @@ impl Core {
         self.shared
             .slowlog
             .release((self.id.index(), which.0), max_len);
-        self.stats
-            .blocked_clients
-            .set(self.stats.blocked_clients.get() - 1);
         if let State::Blocked { waiter, timer } = std::mem::replace(&mut client.state, State::Idle)
         {
             if let Some(claim) = waiter.claim() {

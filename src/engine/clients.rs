@@ -184,7 +184,6 @@ impl Core {
                 *session.card.wait.lock() = Some(Interruptible::Keys(Arc::clone(waiter)));
             }
         }
-        self.stats.blocked_clients.add(1);
         (client.state, client.backlogged) = (state, false);
         if client.input_ended || client.ending.is_some() {
             self.close(which, Ending::AfterReplies);

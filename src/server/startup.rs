@@ -82,7 +82,12 @@ fn serve() -> Result<Infallible, StartupError> {
 
     let threads = config.threads;
     let shared = cores::start(commands, Policy::new(config, threads))?;
-    log::info!("Slotwise {VERSION} runs on {threads} threads");
+    // Scripts that start Redis wait for the process id and then for the second line.
+    log::info!(
+        "Slotwise {VERSION} runs on {threads} threads, with PID: {}",
+        std::process::id()
+    );
+    log::info!("Server initialized");
     if let Some(config) = sentinel_config {
         crate::sentinel::start(shared, config)?;
     }

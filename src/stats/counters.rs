@@ -111,7 +111,6 @@ pub struct CoreStats {
     pub counters: Counters,
     /// Changes to keys since the process started.
     pub changes: Counter,
-    pub blocked_clients: Counter,
     /// What this core has added to the shards' tracked keys, less what it has taken out.
     pub tracked_keys: Counter,
     pub script_lua_bytes: Counter,

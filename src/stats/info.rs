@@ -24,11 +24,6 @@ impl Info {
         self.field(format_args!("{name}_human"), human_bytes(bytes));
     }
 
-    /// Drops the fields so far, for a layer that writes a whole section.
-    pub fn clear(&mut self) {
-        self.0.clear();
-    }
-
     pub fn fields(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(name, value)| (&**name, &**value))
     }

@@ -100,7 +100,9 @@ mod tests {
         let mut events = LatencyEvents::default();
         events.add("command", 0, 900);
         for second in 1..=MAX_SPIKES as u64 {
-            [7, 9, 8].map(|millis| events.add("command", second, millis));
+            for millis in [7, 9, 8] {
+                events.add("command", second, millis);
+            }
         }
         let history = &events.0["command"];
         assert_eq!((history.spikes.len(), history.worst_millis), (160, 900));

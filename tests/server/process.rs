@@ -54,6 +54,27 @@ fn a_unix_socket_never_replaces_a_file() {
 }
 
 #[test]
+fn sockets_get_their_keepalive_and_their_mark() {
+    let server = Server::builder()
+        .args("--tcp-keepalive 45 --socket-mark-id 7")
+        .start();
+    server.wait_for_log(&format!(" PID: {}", server.pid()));
+    let mut client = server.client();
+    client.check("PING");
+    let sockets = || {
+        let mut list = std::process::Command::new("ss");
+        list.args(["-Htnoe", &format!("sport = :{}", server.port())]);
+        Value::Simple(String::from_utf8(list.output().unwrap().stdout).unwrap())
+    };
+    wait_until("a probe is due in seconds", || {
+        sockets().matches("...timer:(keepalive,...sec,...")
+    });
+    // Only a process with CAP_NET_ADMIN may mark a socket.
+    let has_said_so = server.log().contains("socket-mark-id has no effect");
+    assert_ne!(sockets().matches("...fwmark:0x7..."), has_said_so);
+}
+
+#[test]
 fn port_and_bind_change_at_once_or_not_at_all() {
     at_1_and_4_threads(|server| {
         let (mut client, free, taken) = (server.client(), Port::reserve(), Port::reserve());

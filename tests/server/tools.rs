@@ -56,6 +56,19 @@ fn redis_cli_pipes_finds_big_keys_and_shows_statistics() {
 
 #[test]
 #[ignore = "needs a stock server"]
+fn redis_cli_finds_hot_keys() {
+    let builder = Server::builder().args("--maxmemory-policy allkeys-lfu --lfu-log-factor 0");
+    builder.at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.check("MSET a 1 b 2 warm 3 d 4");
+        client.pipeline(["GET warm"; 100]);
+        let expected = "...summary...hot key found with counter: 10...keyname: ...warm...";
+        assert_prints(&mut redis_cli(server, "--hotkeys"), expected);
+    });
+}
+
+#[test]
+#[ignore = "needs a stock server"]
 fn the_redis_exporter_scrapes_without_an_error() {
     let builder = Server::builder().args("--slowlog-log-slower-than 0");
     builder.at_1_and_4_threads(|server| {
