@@ -3,6 +3,7 @@
 mod error;
 mod frame;
 mod glob;
+mod grisu;
 mod long_double;
 mod number;
 mod reply;

@@ -78,24 +78,29 @@ pub struct DoubleText {
 }
 
 impl DoubleText {
+    const EMPTY: Self = Self {
+        bytes: [0; 40],
+        len: 0,
+    };
+
     pub fn new(value: f64) -> Self {
         /// Whole numbers up to this size print in full.
         const LARGEST_PLAIN: f64 = (i64::MAX / 2) as f64;
-        let mut text = Self {
-            bytes: [0; 40],
-            len: 0,
-        };
-        let whole = value as i64;
+        let (mut text, whole) = (Self::EMPTY, value as i64);
         if value.is_nan() {
             text.push(b"nan");
         } else if value != 0.0 && whole as f64 == value && value.abs() <= LARGEST_PLAIN {
             text.push(itoa::Buffer::new().format(whole).as_bytes());
         } else {
-            if value.is_sign_negative() {
-                text.push(b"-");
-            }
-            text.push_magnitude(value.abs());
+            text.push_number(value, shortest_digits);
         }
+        text
+    }
+
+    /// Exactly as Redis spells a score in a digest: by Grisu2, and whole numbers like any other.
+    pub fn for_digest(value: f64) -> Self {
+        let mut text = Self::EMPTY;
+        text.push_number(value, super::grisu::digits);
         text
     }
 
@@ -108,16 +113,19 @@ impl DoubleText {
         self.len += bytes.len();
     }
 
-    fn push_magnitude(&mut self, value: f64) {
+    fn push_number(&mut self, value: f64, digits_of: impl Fn(f64) -> (u64, i32)) {
         const ZEROS: &[u8] = b"000000000000";
+        if value.is_sign_negative() {
+            self.push(b"-");
+        }
         if value == 0.0 {
             return self.push(b"0");
         }
         if value.is_infinite() {
             return self.push(b"inf");
         }
-        let mut storage = [0; 24];
-        let (digits, scale) = shortest_digits(value, &mut storage);
+        let ((digits, scale), mut buffer) = (digits_of(value.abs()), itoa::Buffer::new());
+        let digits = buffer.format(digits).as_bytes();
         let point = digits.len() as i32 + scale;
         if (0..8).contains(&scale) {
             self.push(digits);
@@ -141,23 +149,19 @@ impl DoubleText {
 }
 
 /// The significant digits of a positive `value`, and the power of ten that they are scaled by.
-fn shortest_digits(value: f64, storage: &mut [u8; 24]) -> (&[u8], i32) {
+fn shortest_digits(value: f64) -> (u64, i32) {
     let mut buffer = ryu::Buffer::new();
     let text = buffer.format_finite(value);
     let (mantissa, exponent) = text.split_once('e').unwrap_or((text, "0"));
     let mut scale: i32 = exponent.parse().expect("ryu writes a decimal exponent");
     scale -= mantissa.split_once('.').map_or(0, |(_, f)| f.len() as i32);
-    let mut len = 0;
     let digits = mantissa.bytes().filter(u8::is_ascii_digit);
-    for digit in digits.skip_while(|&digit| digit == b'0') {
-        storage[len] = digit;
-        len += 1;
-    }
-    while storage[len - 1] == b'0' {
-        len -= 1;
+    let mut digits = digits.fold(0, |number, digit| number * 10 + u64::from(digit - b'0'));
+    while digits.is_multiple_of(10) {
+        digits /= 10;
         scale += 1;
     }
-    (&storage[..len], scale)
+    (digits, scale)
 }
 
 #[cfg(test)]

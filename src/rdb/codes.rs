@@ -128,14 +128,18 @@ pub mod entry_flag {
     pub const SHARES_NAMES: i64 = 2;
 }
 
+/// The names that a node's entries share may come to this many times the node's size. Default
+/// settings give under 100. It keeps the work of loading in proportion to the input.
+pub const MAX_NAME_EXPANSION: usize = 1024;
+
 pub mod listpack {
     pub const HEADER_BYTES: usize = 6;
     pub const END: u8 = 0xff;
     /// The header's count when there are too many elements for it.
     pub const UNCOUNTED: u16 = u16::MAX;
 
-    /// The size of the length that follows an element of `len` bytes. Beyond one byte, each size
-    /// ends one short of what its bits could hold.
+    /// The size of the length that follows an element of `len` bytes, as Redis has it. For three
+    /// lengths, the largest that two, three and four bytes hold, it starts with a needless zero.
     pub fn back_length_bytes(len: usize) -> usize {
         match len {
             ..128 => 1,

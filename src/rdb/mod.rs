@@ -5,14 +5,18 @@
 
 mod checksum;
 mod codes;
+mod digest;
 mod error;
 mod lzf;
 pub mod payload;
 mod read;
+#[cfg(test)]
+mod tests;
 mod write;
 
 pub use checksum::Checksum;
 pub use codes::Version;
+pub use digest::Digest;
 pub use error::{Problem, ReadError};
 pub use read::{Reader, Record};
 pub use write::{

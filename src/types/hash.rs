@@ -101,6 +101,13 @@ fn insert_pair(pairs: &mut Packed, field: Field<'_>) -> bool {
     found.is_none()
 }
 
+#[inline]
+fn can_pack(packed: &Packed, field: Field<'_>, limits: HashLimits) -> bool {
+    let (name, value) = (field.name.len(), field.value.len());
+    name.max(value) <= limits.packed_value_bytes
+        && packed.byte_len() + name + value < MAX_PACKED_BYTES
+}
+
 impl Default for Hash {
     fn default() -> Self {
         Self(Shape::Pairs(Packed::new()))
@@ -231,10 +238,7 @@ impl Hash {
     /// Sets a field's value and expiry. True if the field is new.
     pub fn insert(&mut self, field: Field<'_>, limits: HashLimits) -> bool {
         if let Ok((packed, stride)) = self.packed() {
-            let (name, value) = (field.name.len(), field.value.len());
-            if name.max(value) > limits.packed_value_bytes
-                || packed.byte_len() + name + value >= MAX_PACKED_BYTES
-            {
+            if !can_pack(packed, field, limits) {
                 self.convert_to_table();
             } else if stride == 2 && field.expiry.is_some() {
                 let triples = self.iter(0).flat_map(|old| [old.name, old.value, b""]);
@@ -248,6 +252,18 @@ impl Hash {
         };
         self.expect(self.len(), limits);
         added
+    }
+
+    /// Adds a field that is not there, without looking for it among packed ones.
+    #[inline]
+    pub fn insert_new(&mut self, field: Field<'_>, limits: HashLimits) {
+        match &mut self.0 {
+            Shape::Pairs(pairs) if field.expiry.is_none() && can_pack(pairs, field, limits) => {
+                pairs.insert(pairs.end(), &[field.name, field.value]);
+                self.expect(self.len(), limits);
+            }
+            _ => _ = self.insert(field, limits),
+        }
     }
 
     /// Changes the expiry of a field, if it exists.

@@ -22,6 +22,16 @@ pub struct SetLimits {
     pub packed_member_bytes: usize,
 }
 
+impl SetLimits {
+    /// Whether `member` may join `len` packed members of `bytes` in all.
+    #[inline]
+    fn can_pack(self, member: &[u8], len: usize, bytes: usize) -> bool {
+        len < self.packed_members
+            && member.len() <= self.packed_member_bytes
+            && bytes + member.len() < MAX_PACKED_BYTES
+    }
+}
+
 #[derive(Clone)]
 pub struct Set(Shape);
 
@@ -143,11 +153,7 @@ impl Set {
 
     /// True if the member is new.
     pub fn insert(&mut self, member: &[u8], limits: SetLimits) -> bool {
-        let fits = |len: usize, bytes: usize| {
-            len < limits.packed_members
-                && member.len() <= limits.packed_member_bytes
-                && bytes + member.len() < MAX_PACKED_BYTES
-        };
+        let fits = |len, bytes| limits.can_pack(member, len, bytes);
         match &mut self.0 {
             Shape::Integers(integers) => {
                 let len = integers.len();
@@ -185,6 +191,17 @@ impl Set {
         }
         self.convert_to_table();
         self.insert(member, limits)
+    }
+
+    /// Adds a member that is not there, without looking for it among packed ones.
+    #[inline]
+    pub fn insert_new(&mut self, member: &[u8], limits: SetLimits) {
+        match &mut self.0 {
+            Shape::Packed(all) if limits.can_pack(member, all.len(), all.byte_len()) => {
+                all.push(member)
+            }
+            _ => _ = self.insert(member, limits),
+        }
     }
 
     pub fn remove(&mut self, member: &[u8]) -> bool {

@@ -25,6 +25,15 @@ pub struct SortedSetLimits {
     pub value_bytes: usize,
 }
 
+impl SortedSetLimits {
+    #[inline]
+    fn can_pack(self, small: &Small, member: &[u8]) -> bool {
+        small.packed().len() < self.entries
+            && member.len() <= self.value_bytes
+            && Small::can_hold(1, small.packed().byte_len() + member.len())
+    }
+}
+
 /// One end of a range of scores.
 #[derive(Clone, Copy, Debug)]
 pub struct ScoreBound {
@@ -177,10 +186,7 @@ impl SortedSet {
                 Update::Moved
             }
             (None, Some(score)) => {
-                if small.packed().len() < limits.entries
-                    && member.len() <= limits.value_bytes
-                    && Small::can_hold(1, small.packed().byte_len() + member.len())
-                {
+                if limits.can_pack(small, member) {
                     small.insert(member, score);
                 } else {
                     let mut large = Box::new(Large::from_distinct(self.iter()));
@@ -195,6 +201,15 @@ impl SortedSet {
 
     pub fn insert(&mut self, member: &[u8], score: f64, limits: SortedSetLimits) -> Update {
         self.update(member, limits, |_| Some(score))
+    }
+
+    /// Adds a member that is not there, without looking for it among packed ones.
+    #[inline]
+    pub fn insert_new(&mut self, member: &[u8], score: f64, limits: SortedSetLimits) {
+        match &mut self.0 {
+            Shape::Small(small) if limits.can_pack(small, member) => small.insert(member, score),
+            _ => _ = self.insert(member, score, limits),
+        }
     }
 
     pub fn remove(&mut self, member: &[u8]) -> bool {

@@ -26,6 +26,7 @@ mod persistence;
 mod process;
 mod protocol;
 mod pubsub;
+mod rdb;
 mod scripts;
 mod sentinel;
 mod sets;

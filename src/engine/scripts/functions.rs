@@ -5,7 +5,9 @@ use super::{ON_ANY_SHARD, inputs, is_flush_mode, kill, subcommand, tidy_all_core
 use crate::engine::busy::ScriptKind;
 use crate::engine::prelude::*;
 use crate::protocol::glob_matches_ignoring_case;
+use crate::rdb::payload;
 use crate::scripting::{InstallPolicy, Library};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -19,6 +21,8 @@ pub fn rows() -> Vec<ServerRow> {
         change("function|load", -3, load).flags(DENYOOM).usage("[REPLACE] <code>").doc("7.0.0", "Adds a library of functions."),
         change("function|delete", 3, delete).usage("<library>").doc("7.0.0", "Deletes a library."),
         change("function|flush", -2, flush).usage("[ASYNC|SYNC]").doc("7.0.0", "Deletes all libraries."),
+        change("function|restore", -3, restore).flags(DENYOOM).usage("<payload> [FLUSH|APPEND|REPLACE]").doc("7.0.0", "Adds the libraries that FUNCTION DUMP gave."),
+        subcommand("function|dump", 2, dump).doc("7.0.0", "Gives all libraries in the form that FUNCTION RESTORE takes."),
         subcommand("function|list", -2, list).usage("[LIBRARYNAME <pattern>] [WITHCODE]").tips("nondeterministic_output_order").doc("7.0.0", "Describes the libraries and their functions."),
         subcommand("function|stats", 2, stats).flags(ALLOW_BUSY).tips("nondeterministic_output request_policy:all_shards response_policy:special").doc("7.0.0", "Shows the running function, and counts libraries and functions."),
         subcommand("function|kill", 2, |call, _, out| kill(call, ScriptKind::Function, out)).flags(ALLOW_BUSY).tips(ON_ANY_SHARD).doc("7.0.0", "Stops the running function, unless it has written."),
@@ -64,7 +68,7 @@ fn load(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     let (source, catalog) = (args.bytes()?, call.core.lua.catalog());
     let name = Library::name_in(source)?;
     if policy == InstallPolicy::Append && catalog.has_library(&name) {
-        return Err(Error::new(format!("ERR Library '{name}' already exists")));
+        return Err(name_taken(&name));
     }
     catalog.install(&[call.compile_library(source)?], policy)?;
     call.libraries_changed();
@@ -94,6 +98,46 @@ fn flush(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     call.libraries_changed();
     out.ok();
     Ok(())
+}
+
+fn dump(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
+    let libraries = call.core.lua.catalog().libraries();
+    out.bulk(payload::dump_functions(
+        libraries.iter().map(|library| &library.source),
+    ));
+    Ok(())
+}
+
+fn restore(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
+    const WRONG_POLICY: Error = Error::fixed(
+        "ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
+    );
+    if args.len() > 2 {
+        return Err(args.subcommand_syntax());
+    }
+    let payload = args.bytes()?;
+    let policy = match args.word().as_ref().map(|word| word.upper()) {
+        None | Some(b"APPEND") => InstallPolicy::Append,
+        Some(b"REPLACE") => InstallPolicy::Replace,
+        Some(b"FLUSH") => InstallPolicy::Flush,
+        Some(_) => return Err(WRONG_POLICY),
+    };
+    let (mut libraries, mut names) = (Vec::new(), BTreeSet::new());
+    for source in payload::restore_functions(payload)? {
+        let name = Library::name_in(&source)?;
+        if !names.insert(name.clone()) {
+            return Err(name_taken(&name));
+        }
+        libraries.push(call.compile_library(&source)?);
+    }
+    call.core.lua.catalog().install(&libraries, policy)?;
+    call.libraries_changed();
+    out.ok();
+    Ok(())
+}
+
+fn name_taken(library: &str) -> Error {
+    Error::new(format!("ERR Library '{library}' already exists"))
 }
 
 fn list(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {

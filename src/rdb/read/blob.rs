@@ -180,10 +180,12 @@ impl<'a> Blob<'a> {
             _ => return None,
         };
         let len = before - self.rest.len();
-        let back = self
-            .rest
-            .split_off(..listpack::back_length_bytes(len))?
-            .iter();
+        // Valkey leaves out the zero that Redis sometimes starts with.
+        let size = match self.rest.first()? {
+            0 => listpack::back_length_bytes(len),
+            _ => len.ilog2() as usize / 7 + 1,
+        };
+        let back = self.rest.split_off(..size)?.iter();
         let stated = back.fold(0, |stated, &byte| stated << 7 | usize::from(byte % 128));
         (stated == len).then_some(element)
     }

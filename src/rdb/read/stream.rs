@@ -2,17 +2,13 @@
 
 use super::Input;
 use super::blob::{Blob, Packing};
-use crate::rdb::codes::{ABSENT, entry_flag, form};
+use crate::rdb::codes::{ABSENT, MAX_NAME_EXPANSION, entry_flag, form};
 use crate::rdb::error::{Problem, Result, ensure};
 use crate::types::set::SetMember;
 use crate::types::stream::{
     AppendError, Delivery, Entries, Group, History, NodeLimits, Stream, StreamId,
 };
 use std::collections::BTreeMap;
-
-/// A node's entries, with their shared names written out, may be this many times its size. Default
-/// settings give under 100. It keeps the work of loading in proportion to the input.
-const MAX_NAME_EXPANSION: usize = 1024;
 
 const NEW_NODE: NodeLimits = NodeLimits {
     entries: 1,
@@ -61,16 +57,11 @@ fn add_node(entries: &mut Entries, base: StreamId, listpack: &[u8]) -> Result<()
     let names = (0..blob.integer()?).map(|_| Ok(blob.element()?.text()));
     let names: Vec<_> = names.collect::<Result<_>>()?;
     ensure(blob.integer()? == 0, DAMAGE)?;
-    let count = live.saturating_add(deleted);
     let names_bytes: usize = names.iter().map(|name| name.len()).sum();
-    let is_modest = names_bytes.saturating_mul(count) <= listpack.len() * MAX_NAME_EXPANSION;
-    ensure(
-        is_modest,
-        "a stream's node repeats its field names too often",
-    )?;
+    let most_sharers = listpack.len() * MAX_NAME_EXPANSION / names_bytes.max(1);
 
-    let (len_before, mut fields, mut has_shared) = (entries.len(), Vec::new(), false);
-    for _ in 0..count {
+    let (len_before, mut fields, mut sharers) = (entries.len(), Vec::new(), 0);
+    for _ in 0..live.saturating_add(deleted) {
         let flags = blob.integer()?;
         let ms = base.ms.wrapping_add_signed(blob.integer()?);
         let id = StreamId::new(ms, base.seq.wrapping_add_signed(blob.integer()?));
@@ -87,8 +78,12 @@ fn add_node(entries: &mut Entries, base: StreamId, listpack: &[u8]) -> Result<()
         )?;
         if flags & entry_flag::DELETED == 0 {
             // Our node shares the names of its first entry, so the first sharer must start one.
-            let starts_node = entries.len() == len_before || (shares_names && !has_shared);
-            has_shared |= shares_names;
+            let starts_node = entries.len() == len_before || (shares_names && sharers == 0);
+            sharers += usize::from(shares_names);
+            ensure(
+                sharers <= most_sharers,
+                "a stream's node repeats its field names too often",
+            )?;
             let appended =
                 entries.append(id, &fields, if starts_node { NEW_NODE } else { SAME_NODE });
             appended.map_err(|error| match error {

@@ -8,6 +8,9 @@ mod sink;
 mod stream;
 mod value;
 
+#[cfg(test)]
+pub(super) use listpack::Listpack;
+
 use super::codes::opcode;
 use super::lzf::Compressor;
 use super::{Checksum, Version};

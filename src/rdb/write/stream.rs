@@ -4,7 +4,7 @@ use super::listpack::Listpack;
 use super::sink::Sink;
 use super::value::STEP_ELEMENTS;
 use crate::rdb::Version;
-use crate::rdb::codes::{ABSENT, ACTIVE_TIMES_AUX, entry_flag, opcode};
+use crate::rdb::codes::{ABSENT, ACTIVE_TIMES_AUX, MAX_NAME_EXPANSION, entry_flag, opcode};
 use crate::types::stream::{Consumer, Entry, Group, Stream, StreamId};
 use std::sync::Arc;
 
@@ -116,8 +116,12 @@ fn write_node(entries: &[Entry], sink: &mut Sink) {
         }
         names().for_each(|name| node.string(name));
         node.integer(0);
+        let mut alike = 0;
         for entry in entries {
-            let shares_names = entry.fields().map(|(name, _)| name).eq(names());
+            let is_alike = entry.fields().map(|(name, _)| name).eq(names());
+            alike += usize::from(is_alike);
+            // Writing the names out now and then keeps any node within what we read.
+            let shares_names = is_alike && !alike.is_multiple_of(MAX_NAME_EXPANSION);
             add_entry(&mut node, *entry, first.id, shares_names);
         }
         node.finish();

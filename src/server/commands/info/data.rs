@@ -118,13 +118,14 @@ pub fn keyspace(core: &mut Core, info: &mut Info) {
         };
         let keys: usize = parts().map(|part| part.len()).sum();
         let expires: usize = parts().map(|part| part.expiring()).sum();
+        let hashes: usize = parts().map(|part| part.expiring_hashes()).sum();
         let mean_expiry =
             parts().map(|part| part.expiry_sum()).sum::<u128>() / expires.max(1) as u128;
         let avg_ttl = mean_expiry.saturating_sub(core.workspace.now.into());
         if keys > 0 {
             info.field(
                 format_args!("db{index}"),
-                format_args!("keys={keys},expires={expires},avg_ttl={avg_ttl}"),
+                format_args!("keys={keys},expires={expires},avg_ttl={avg_ttl},subexpiry={hashes}"),
             );
         }
     }
