@@ -155,6 +155,11 @@ impl Shared {
         Arc::clone(&self.policy.lock().config)
     }
 
+    /// The current users, for a thread that is not a core.
+    pub fn access(&self) -> Arc<Access> {
+        Arc::clone(&self.policy.lock().access)
+    }
+
     /// Whether protected mode keeps other hosts out.
     pub fn is_protected(&self) -> bool {
         let policy = self.policy.lock();

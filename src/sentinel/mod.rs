@@ -3,4 +3,4 @@
 mod driver;
 mod machine;
 
-pub use driver::{command_table, info, start};
+pub use driver::{command_table, info, prepare, start};

@@ -7,6 +7,7 @@ use crate::config::{self, Config};
 use crate::engine::{Core, Needs, Policy, Rank, Shared};
 use crate::keyspace::ShardId;
 use crate::persistence;
+use crate::sentinel;
 use crate::stats::{logging, memory};
 use crate::tls;
 use std::convert::Infallible;
@@ -65,11 +66,8 @@ fn serve() -> Result<Infallible, StartupError> {
     if config.disable_thp {
         host::refuse_huge_pages();
     }
-    // A sentinel writes its settings back, and those that we work out below are not the operator's.
-    let sentinel_config = config.sentinel_mode.then(|| config.clone());
-    if config.threads == 0 && config.sentinel_mode {
-        config.threads = 1;
-    } else if config.threads == 0 {
+    let sentinel_config = config.sentinel_mode.then(|| sentinel::prepare(&mut config));
+    if config.threads == 0 {
         config.threads_are_automatic = true;
         config.threads = host::usable_cores().min(config::MAX_THREADS);
     }
@@ -88,13 +86,14 @@ fn serve() -> Result<Infallible, StartupError> {
         std::process::id()
     );
     log::info!("Server initialized");
-    if let Some(config) = sentinel_config {
-        crate::sentinel::start(shared, config)?;
-    }
     notice.inspect(|notice| log::warn!("{notice}"));
     let acceptor = Acceptor::new(shared, listeners, signals)?;
     memory::startup_bytes();
     start_layers(shared)?;
+    // After the users are loaded, because it writes them back.
+    if let Some(config) = sentinel_config {
+        sentinel::start(shared, config)?;
+    }
     persistence::wait_for_quick_load(shared);
     shared.inject(ShardId::default(), announce_once_loaded);
     acceptor.run()

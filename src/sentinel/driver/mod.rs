@@ -47,9 +47,23 @@ impl Sentinel {
     }
 }
 
+/// Fits the server's settings to a process that has no data. Returns them as the operator gave
+/// them, which is how they are written back.
+pub fn prepare(config: &mut Config) -> Config {
+    logging::set_role(Role::Sentinel);
+    let given = config.clone();
+    if config.appendonly || config.cluster_enabled || config.replicaof.is_some() {
+        log::warn!("appendonly, cluster-enabled and replicaof have no effect on a sentinel");
+    }
+    (config.appendonly, config.cluster_enabled) = (false, false);
+    config.replicaof = None;
+    config.save.clear();
+    config.threads = config.threads.max(1);
+    given
+}
+
 /// Loads the `sentinel` lines, proves that the file can be written, and starts to watch.
 pub fn start(shared: &'static Shared, config: Config) -> Result<(), ConfigError> {
-    logging::set_role(Role::Sentinel);
     let Some(file) = &config.file else {
         return Err(ConfigError::new(
             "a sentinel needs a config file to keep its state in; run `slotwise sentinel.conf --sentinel`",

@@ -25,7 +25,8 @@ impl Host for Process {
             name: "sentinel",
             lines,
         };
-        let written = self.config.rewrite_file(&[state]);
+        let users = self.shared.access().users.config_lines(&self.config);
+        let written = self.config.rewrite_file(&[users, state]);
         let warn = |error: &_| {
             log::warn!(
                 "The sentinel cannot save its state, and will not vote until it can: {error}"

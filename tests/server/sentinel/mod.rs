@@ -5,6 +5,7 @@ mod config_file;
 mod deployment;
 mod failover;
 mod scripts;
+mod security;
 
 use crate::support::*;
 
