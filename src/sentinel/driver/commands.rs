@@ -25,7 +25,8 @@ fn rows() -> Vec<ServerRow> {
         row("role", 1, role).flags(NOSCRIPT | LOADING | STALE | FAST).acl(Categories::ADMIN | Categories::DANGEROUS).doc("2.8.12", "Names the masters that this sentinel watches."),
         row("publish", 3, publish).flags(PUBSUB | LOADING | STALE | FAST).doc("2.0.0", "Takes a hello from another sentinel."),
     ];
-    rows.extend(Group::Sentinel.of(SUBCOMMANDS.iter().map(nested).collect()));
+    let container = row("sentinel", -2, subcommand).flags(ADMIN).doc("2.8.4", "A family of subcommands.");
+    rows.extend(Group::Sentinel.of(SUBCOMMANDS.iter().map(nested).chain([container]).collect()));
     rows
 }
 

@@ -27,7 +27,7 @@ pub fn rows() -> Vec<ServerRow> {
         exclusive("client|unpause", 2, unpause).doc("6.2.0", "Ends a pause."),
         client("client|reply", 3, reply).usage("(ON|OFF|SKIP)").doc("3.2.0", "Turns the connection's replies on or off, or skips the next."),
         admin("client|no-evict", 3, no_evict).usage("(ON|OFF)").doc("7.0.0", "Exempts the connection from `maxmemory-clients`."),
-        client("client|no-touch", 3, no_touch).usage("(ON|OFF)").doc("7.2.0", "Keeps the connection's commands from counting as uses of keys."),
+        row("client|no-touch", 3, no_touch).flags(NOSCRIPT | LOADING | STALE).usage("(ON|OFF)").doc("7.2.0", "Keeps the connection's commands from counting as uses of keys."),
     ]
 }
 
