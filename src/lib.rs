@@ -9,6 +9,8 @@ mod server;
 mod persistence;
 mod sentinel;
 
+mod replication;
+
 mod engine;
 
 mod scripting;

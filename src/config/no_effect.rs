@@ -66,6 +66,10 @@ no_effect! {
     "Tables grow by splitting, so there is no rehashing to finish." {
         "activerehashing": bool = true, YesNo;
     }
+    "A replica always frees its old data in the background after a full sync." {
+        "replica-lazy-flush": bool = false, YesNo;
+        "slave-lazy-flush": bool = false, YesNo;
+    }
     "Lists are not compressed." {
         "list-compress-depth": u32 = 0, Integer(0, INT);
     }

@@ -319,10 +319,8 @@ settings! {
         replica_serve_stale_data: bool = true, YesNo, alias "slave-serve-stale-data";
         /// A replica leaves eviction to its master.
         replica_ignore_maxmemory: bool = true, YesNo, alias "slave-ignore-maxmemory";
-        /// A replica goes on applying writes that it cannot put on disk.
+        /// A replica goes on applying writes that it cannot put on disk. Otherwise it waits for the disk.
         replica_ignore_disk_write_errors: bool = false, YesNo;
-        /// A replica frees its old data in the background after a full sync.
-        replica_lazy_flush: bool = false, YesNo, alias "slave-lazy-flush";
         /// Sentinel promotes the replica with the lowest number, and never one with 0.
         replica_priority: u32 = 100, Integer(0, INT), alias "slave-priority";
         /// Sentinel tells clients about this replica.
@@ -333,6 +331,8 @@ settings! {
         replica_announce_port: u16 = 0, Integer(0, 65535), alias "slave-announce-port";
         /// How much recent history is kept for replicas that reconnect, at least 16 KB.
         repl_backlog_size: u64 = 1 << 20, Clamped(Size(1, LONG), 16 << 10, u64::MAX);
+        /// How much of the stream may pile up, on disk, for a replica during its full sync.
+        repl_spool_limit: u64 = 4 << 30, Size(1 << 20, LONG);
         /// Seconds without replicas after which that history is dropped. 0 means never.
         repl_backlog_ttl: u64 = 3600, Integer(0, LONG);
         /// Seconds of silence after which a link is dropped.
@@ -347,7 +347,7 @@ settings! {
         repl_diskless_sync_delay: u64 = 5, Integer(0, INT);
         /// The number of waiting replicas that ends that wait. 0 means none does.
         repl_diskless_sync_max_replicas: usize = 0, Integer(0, INT);
-        /// Whether a replica loads a full sync straight from the socket: `disabled`, `on-empty-db` or `swapdb`.
+        /// With `disabled`, a replica spools what it cannot load at once to disk. `on-empty-db` and `swapdb` make the master wait.
         repl_diskless_load: DisklessLoad = DisklessLoad::Disabled, OneOf, flags NOT_WHILE_LOADING;
         /// Refuse writes with fewer healthy replicas than this.
         min_replicas_to_write: usize = 0, Integer(0, INT), alias "min-slaves-to-write";

@@ -158,6 +158,10 @@ impl Core {
     /// Ends a client's run, whose replies are in its output.
     #[inline]
     pub(super) fn end_run(&mut self, which: ClientRef, horizon: LogNumber) {
+        let session = self.clients.running(which).session.as_ref();
+        if session.is_some_and(|session| session.caller.replays) {
+            self.each_service(|service, core| service.replayed(core, which));
+        }
         let client = self.clients.running(which);
         client.horizon = client.horizon.max(horizon);
         let next = client

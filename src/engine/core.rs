@@ -52,6 +52,13 @@ pub trait Service: Any {
     /// `hz` times a second.
     fn chores(&self, _core: &mut Core) {}
 
+    /// `unread_log` has more for the backlog. The shard is not lent before this returns, so a unit
+    /// that holds every shard knows that each earlier unit has been through here.
+    fn log_grew(&self, _core: &mut Core) {}
+
+    /// A replayer's run has ended, and no exclusive unit has run since.
+    fn replayed(&self, _core: &mut Core, _client: ClientRef) {}
+
     fn client_gone(&self, _core: &mut Core, _session: &mut Session) {}
 }
 

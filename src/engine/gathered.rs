@@ -6,7 +6,7 @@ use super::output::FREE_OUTPUT_BYTES;
 use super::sequencer::{Ordering, Stamp};
 use super::session::Next;
 use super::timers::Work;
-use super::{Call, Core, Needs, Replies};
+use super::{Call, ClientFlags, Core, Needs, Replies};
 use crate::keyspace::{LogPart, Shard, ShardSet};
 use crate::protocol::Reply;
 use std::mem::take;
@@ -281,7 +281,12 @@ impl Core {
             .take()
             .expect("a client has one run at a time");
         let mut out = std::mem::replace(&mut client.output, Reply::new(run.protocol));
-        for index in run.requests.clone() {
+        let mut requests = run.requests.clone();
+        // An exclusive run of a master's may have waited behind the unit that ended its link.
+        if run.caller.replays && session.card.has(ClientFlags::KILLED) {
+            requests = 0..0;
+        }
+        for index in requests {
             let request = &batch.requests[index];
             let mut hints = &[][..];
             if hinted {

@@ -42,6 +42,14 @@ impl Core {
         self.shared.sequencer.last_log_number()
     }
 
+    /// The last number that a client with a run under way can have written or read the effects of.
+    pub fn horizon_of(&self, client: ClientRef) -> LogNumber {
+        match self.workspace.effects.has_recorded() {
+            true => self.stamp.horizon,
+            false => self.clients.get(client).map_or(0, |client| client.horizon),
+        }
+    }
+
     /// The whole parts of this core's shard that the reader has not taken yet, in order. They grow
     /// before services and tasks run, and the reader must keep emptying them.
     #[inline]
@@ -67,6 +75,9 @@ impl Core {
             }
             parts.clear();
             parts.shrink_to(MAX_KEPT_BYTES);
+        }
+        if self.policy.log_readers[LogReader::Backlog as usize] {
+            self.each_service(|service, core| service.log_grew(core));
         }
     }
 

@@ -58,6 +58,7 @@ pub use session::{Replies, Session};
 pub use shared::{Policy, Shared, random_id};
 pub use table::{Command, CommandTable, ServerHandler, ServerRow};
 pub use tasks::{file_io, in_unit, off_core, sleep, until, with_core};
+pub use timers::TimerId;
 pub use transaction::rows as transaction_rows;
 
 /// What a module that declares server commands needs.

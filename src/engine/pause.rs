@@ -40,6 +40,10 @@ impl Pauses {
         self.widest.is_some()
     }
 
+    pub fn has(&self, by: Pauser) -> bool {
+        self.each[by as usize].is_some()
+    }
+
     fn set(&mut self, by: Pauser, pause: Option<(PauseScope, Option<Instant>)>) {
         self.each[by as usize] = pause;
         self.widest = self.each.iter().flatten().map(|(scope, _)| *scope).max();

@@ -93,6 +93,11 @@ impl Effects {
         }
     }
 
+    /// Whether the running unit has put anything in the log yet.
+    pub fn has_recorded(&self) -> bool {
+        !self.recorded.is_empty()
+    }
+
     /// Ends a command. One that changed something is logged as it came, unless it said otherwise.
     #[inline]
     pub fn end_command(&mut self, db: usize, words: &[&[u8]]) {

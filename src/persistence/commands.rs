@@ -42,7 +42,7 @@ fn flushall(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
         save::cancel(core);
     } else if call.session.caller.may_block && core.is_exclusive() {
         // As in Redis, a failure is logged and is no failure of the command.
-        let _ = save::on_the_spot(core);
+        let _ = save::on_the_spot(core, &Default::default());
     } else {
         // A snapshot must not hold half of a transaction.
         save::cancel(core);
@@ -158,7 +158,7 @@ pub fn reload(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     let core = &mut *call.core;
     refuse_while_loading(core)?;
     if saves {
-        save::on_the_spot(core).map_err(|_| Error::fixed("ERR"))?;
+        save::on_the_spot(core, &Default::default()).map_err(|_| Error::fixed("ERR"))?;
     }
     let failed = |reason: &dyn std::fmt::Display| {
         log::warn!("DEBUG RELOAD failed: {reason}");

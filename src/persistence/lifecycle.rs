@@ -1,6 +1,7 @@
 //! Persistence's part in starting, reconfiguring and stopping the process.
 
 use super::load::{self, Progress};
+use super::snapshot::Options;
 use super::source::Source;
 use super::state::{state, unix_seconds};
 use super::store::Store;
@@ -84,7 +85,12 @@ pub fn apply_config(core: &mut Core, old: &Config, new: &Config) -> Outcome {
     Ok(())
 }
 
-pub fn before_shutdown(core: &mut Core, flags: ShutdownFlags) -> Result<(), String> {
+/// `aux` goes into the last snapshot, if there is one.
+pub fn before_shutdown(
+    core: &mut Core,
+    flags: ShutdownFlags,
+    aux: Vec<(&'static str, String)>,
+) -> Result<(), String> {
     let is_loading = Progress::of(core.shared).is_running();
     let has_base = (state(core).aof.as_ref()).is_some_and(|open| open.manifest.is_some());
     if core.policy.config.appendonly
@@ -97,7 +103,12 @@ pub fn before_shutdown(core: &mut Core, flags: ShutdownFlags) -> Result<(), Stri
     let by_rule = !core.policy.config.save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
     if by_rule || flags.contains(ShutdownFlags::SAVE) {
         log::info!("Saving the final RDB snapshot before exiting.");
-        save::on_the_spot(core).map_err(|_| "Error trying to save the DB, can't exit.")?;
+        let options = Options {
+            aux,
+            ..Options::default()
+        };
+        save::on_the_spot(core, &options)
+            .map_err(|_| "Error trying to save the DB, can't exit.")?;
     }
     Ok(())
 }

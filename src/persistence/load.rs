@@ -32,6 +32,8 @@ pub struct Progress {
     pub started: Mutex<Option<Instant>>,
     /// The old data is served meanwhile.
     pub is_beside: AtomicBool,
+    /// The AUX fields of a snapshot that was recovered, with no AOF after it.
+    pub snapshot_aux: Mutex<Vec<(Vec<u8>, Vec<u8>)>>,
     pub total_bytes: AtomicU64,
     pub loaded_bytes: AtomicU64,
     pub keys_loaded: AtomicU64,

@@ -67,6 +67,11 @@ pub async fn load(source: Arc<Source>) -> Result<Option<(Store, Manifest)>, Faul
     let loaded = off_core(move || loader.files(&bases)).await;
     let loaded = loaded.map_err(Fault::unreadable(&name))??;
     let base_end = loaded.bytes;
+    if !is_aof {
+        *with_core(|core| Progress::of(core.shared))
+            .snapshot_aux
+            .lock() = loaded.extras.aux.clone();
+    }
     let installed = in_unit(Needs::EXCLUSIVE, |core| loaded.install(core)).await;
     installed.map_err(|error| Fault::of(&name, String::from_utf8_lossy(error.text())))?;
     let ending = if is_aof {

@@ -211,7 +211,7 @@ pub fn cancel(core: &Core) {
 }
 
 /// Saves before it returns, in an exclusive unit. The cores stand still, so plain threads write.
-pub fn on_the_spot(core: &mut Core) -> io::Result<()> {
+pub fn on_the_spot(core: &mut Core, options: &Options) -> io::Result<()> {
     cancel(core);
     let target = Target::now(core);
     state(core).saves.started += 1;
@@ -224,8 +224,8 @@ pub fn on_the_spot(core: &mut Core) -> io::Result<()> {
             core.shared.cores().len()
         };
         let paths = (0..count).map(|index| target.store.base_path(target.generation, index));
-        let outcome =
-            write_blocking(core, &Vec::from_iter(paths)).and_then(|()| target.commit(count));
+        let outcome = write_blocking(core, &Vec::from_iter(paths), options)
+            .and_then(|()| target.commit(count));
         outcome.inspect_err(|_| target.store.discard(target.generation))
     });
     target.note_outcome(core, &outcome);
@@ -233,8 +233,8 @@ pub fn on_the_spot(core: &mut Core) -> io::Result<()> {
 }
 
 /// Writes the shards in hand, which must be all, to one file or to one each.
-pub fn write_blocking(core: &mut Core, paths: &[PathBuf]) -> io::Result<()> {
-    let head = &Head::of(core, &Options::default());
+pub fn write_blocking(core: &mut Core, paths: &[PathBuf], options: &Options) -> io::Result<()> {
+    let head = &Head::of(core, options);
     let ids = core.shared.cores().iter();
     let mut shards: Vec<_> = ids.map(|id| core.workspace.release(id)).collect();
     let shards_per_file = shards.len() / paths.len();

@@ -97,6 +97,7 @@ fn services() -> Vec<Rc<dyn Service>> {
     vec![
         Rc::new(super::housekeeping::Housekeeping),
         Rc::new(crate::persistence::Scheduler),
+        Rc::new(crate::replication::Replication::default()),
     ]
 }
 

@@ -19,6 +19,9 @@ pub const INFO: &[InfoHook] = &[
     ("Sentinel", crate::sentinel::info),
     ("Persistence", crate::persistence::info),
     ("Memory", crate::persistence::describe_memory),
+    ("Replication", crate::replication::info),
+    ("Stats", crate::replication::stats),
+    ("Memory", crate::replication::describe_memory),
 ];
 
 /// More subcommands of DEBUG, each in an exclusive unit. A row's name is the subcommand's alone.
@@ -27,6 +30,8 @@ pub fn debug_rows() -> Vec<ServerRow> {
     vec![
         row("reload", -2, crate::persistence::reload).usage("[MERGE] [NOFLUSH] [NOSAVE]").doc("", "Saves a snapshot, and loads it in place of the data."),
         row("loadaof", 2, crate::persistence::loadaof).doc("", "Loads the AOF in place of the data."),
+        row("change-repl-id", 2, crate::replication::change_repl_id).doc("", "Takes a new replication id, so that no replica can continue."),
+        row("replicate", -3, crate::replication::replicate).usage("<command> [<argument> ...]").doc("", "Sends replicas a command that does not run here."),
     ]
 }
 
@@ -37,6 +42,7 @@ pub type StartHook = fn(&mut Core) -> Result<(), String>;
 pub const START: &[StartHook] = &[
     acl::start,
     crate::persistence::start,
+    crate::replication::start,
 ];
 
 /// Brings the process from old settings to new ones, which are already in the policy. After an
@@ -48,6 +54,7 @@ pub const APPLY_CONFIG: &[ApplyHook] = &[
     process::apply,
     listeners::apply,
     crate::persistence::apply_config,
+    crate::replication::apply_config,
 ];
 
 /// Follows a CONFIG SET that has succeeded, for what cannot fail and could not be undone.
@@ -67,11 +74,13 @@ pub const REWRITE_CONFIG: &[fn(&mut Core) -> Option<DirectiveLines>] = &[
 pub const RESET_STATS: &[fn(&mut Core)] = &[
     acl::reset_stats,
     crate::persistence::reset_stats,
+    crate::replication::reset_stats,
 ];
 
 /// Whether a shutdown should wait. It is asked again and again, with writes paused.
 #[rustfmt::skip]
 pub const DELAYS_SHUTDOWN: &[fn(&mut Core) -> bool] = &[
+    crate::replication::delays_shutdown,
 ];
 
 /// The last work of the process, in an exclusive unit. An error is logged, and without FORCE the
@@ -80,5 +89,5 @@ pub type ShutdownHook = fn(&mut Core, ShutdownFlags) -> Result<(), String>;
 
 #[rustfmt::skip]
 pub const SHUTDOWN: &[ShutdownHook] = &[
-    crate::persistence::before_shutdown,
+    |core, flags| crate::persistence::before_shutdown(core, flags, crate::replication::lineage(core)),
 ];

@@ -44,7 +44,9 @@ async fn load_and_save(source: Arc<Source>, path: PathBuf) -> Result<(), String>
     recovery::load(source)
         .await
         .map_err(|fault| fault.to_string())?;
-    let written = in_unit(Needs::EXCLUSIVE, |core| save::write_blocking(core, &[path]));
+    let written = in_unit(Needs::EXCLUSIVE, |core| {
+        save::write_blocking(core, &[path], &Default::default())
+    });
     written.await.map_err(|error| os_reason(&error))
 }
 

@@ -40,6 +40,8 @@ fn under_own_names(config: &Config) -> CommandTable {
         (Group::Server, info::rows()),
         (Group::Server, admin::rows()),
         (Group::Server, crate::persistence::rows()),
+        (Group::Server, crate::replication::rows()),
+        (Group::Generic, crate::replication::wait_rows()),
         (Group::Server, debug::rows()),
         (Group::Server, latency::rows()),
         (Group::Server, slowlog::rows()),
