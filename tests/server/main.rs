@@ -39,3 +39,4 @@ mod strings;
 mod tools;
 mod tracking;
 mod transactions;
+mod tuning;
