@@ -82,7 +82,7 @@ settings! {
         /// Reports the most CPU time that one tick took as `longest_tick_cpu_usec` in INFO, at the cost of a system call for each tick.
         measure_ticks: bool = false, YesNo;
         /// Microseconds that a core polls before it sleeps, while requests keep arriving that close together. 0 never polls.
-        poll_usec: u64 = 50, Integer(0, 1000);
+        poll_usec: u64 = 20, Integer(0, 1000);
         /// Keep transparent huge pages out of the process. Each one stalls a core while it is filled.
         disable_thp: bool = true, YesNo, flags IMMUTABLE;
     }

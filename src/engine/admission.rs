@@ -122,7 +122,8 @@ impl Core {
         needs
     }
 
-    /// Starts this tick's units: at most one scattered, and one gathered.
+    /// Starts this tick's units: one scattered, one gathered for each shard that some runs need
+    /// alone, so that those run in parallel across cores, and one gathered for all the rest.
     pub(super) fn admit(&mut self) {
         let has_work = !self.ready.is_empty() || !self.jobs.is_empty();
         if !has_work && !self.turned_away {
@@ -153,6 +154,8 @@ impl Core {
                 scattered.add(run, needs);
             } else if needs.shards.is_empty() && !needs.writes {
                 immediate.add(run, needs);
+            } else if needs.shards.len() == 1 {
+                self.unit_on_one_shard(needs).add(run, needs);
             } else {
                 gathered.add(run, needs);
             }
@@ -162,6 +165,9 @@ impl Core {
         }
         self.start_scattered(scattered, &batch);
         self.start_gathered(gathered, Some(&batch));
+        while let Some(unit) = self.on_one_shard.pop() {
+            self.start_gathered(unit, Some(&batch));
+        }
         self.ring_peers();
         self.run_immediately(immediate, &batch);
         self.recycle(batch);

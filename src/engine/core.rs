@@ -99,6 +99,7 @@ pub struct Core {
     pub(super) jobs: Vec<Job>,
     pub(super) retries: Vec<Retry>,
     pub(super) exclusive: VecDeque<Gathered>,
+    pub(super) on_one_shard: Vec<Gathered>,
     pub(super) turned_away: bool,
     /// Units under way.
     pub(super) scattered: Vec<Scattered>,
@@ -164,6 +165,7 @@ impl Core {
             jobs: Vec::new(),
             retries: Vec::new(),
             exclusive: VecDeque::new(),
+            on_one_shard: Vec::new(),
             turned_away: false,
             scattered: Vec::new(),
             gathered: Vec::new(),

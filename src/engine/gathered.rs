@@ -81,6 +81,20 @@ impl Core {
         }
     }
 
+    /// This tick's unit for the runs that need just this one shard.
+    #[inline]
+    pub(super) fn unit_on_one_shard(&mut self, needs: Needs) -> &mut Gathered {
+        let units = &mut self.on_one_shard;
+        let found = units
+            .iter()
+            .position(|unit| unit.needs.shards == needs.shards);
+        let index = found.unwrap_or_else(|| {
+            units.push(self.spare_gathered.pop().unwrap_or_default());
+            units.len() - 1
+        });
+        &mut units[index]
+    }
+
     /// Starts the next exclusive unit once all cores are still.
     #[inline]
     pub(super) fn start_exclusive(&mut self) {

@@ -13,6 +13,7 @@ mod blocking;
 mod busy;
 mod call;
 mod card;
+mod channels;
 mod chores;
 mod client;
 mod clients;

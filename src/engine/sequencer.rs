@@ -27,7 +27,8 @@ pub enum Ordering {
 }
 
 pub struct Sequencer {
-    turns: Box<[CachePadded<AtomicU64>]>,
+    /// Side by side on purpose: a unit on 64 shards then holds the lock for 8 cache misses, not 64.
+    turns: Box<[AtomicU64]>,
     time: CachePadded<AtomicU64>,
     /// Its lock is the critical section.
     last_log_number: CachePadded<Mutex<LogNumber>>,
@@ -36,7 +37,7 @@ pub struct Sequencer {
 impl Sequencer {
     pub fn new(shards: usize) -> Self {
         Self {
-            turns: (0..shards).map(|_| CachePadded::default()).collect(),
+            turns: (0..shards).map(|_| AtomicU64::new(0)).collect(),
             time: CachePadded::default(),
             last_log_number: CachePadded::default(),
         }

@@ -3,10 +3,11 @@
 use super::berth::Berth;
 use super::blocking::WideWaits;
 use super::busy::SlowScripts;
+use super::channels::Doorbell;
 use super::guard::Guards;
 use super::halt::Halt;
 use super::log_feed::ByReader;
-use super::mesh::{Doorbell, Task};
+use super::mesh::Task;
 use super::monitor::Monitor;
 use super::pause::Pauses;
 use super::post::PostOffice;

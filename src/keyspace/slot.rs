@@ -1,11 +1,10 @@
 //! Where a key lives: its slot, and the shard that owns the slot.
 
+use super::{ShardId, ShardSet};
 use crate::types::table::{KeyHash, Probe};
-use std::ops::{BitOr, BitOrAssign, Range};
+use std::ops::Range;
 
 pub const SLOTS: usize = 16384;
-/// A set of shards is one `u128`.
-pub const MAX_SHARDS: usize = 128;
 
 static CRC16: crc::Crc<u16, crc::Table<16>> =
     crc::Crc::<u16, crc::Table<16>>::new(&crc::CRC_16_XMODEM);
@@ -35,91 +34,6 @@ fn hash_tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[memchr::memchr(b'{', key)? + 1..];
     let tag = &rest[..memchr::memchr(b'}', rest)?];
     (!tag.is_empty()).then_some(tag)
-}
-
-/// A shard, and also the core that owns it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ShardId(u8);
-
-impl ShardId {
-    pub fn new(index: usize) -> Self {
-        assert!(index < MAX_SHARDS, "there is no shard {index}");
-        Self(index as u8)
-    }
-
-    #[inline]
-    pub fn index(self) -> usize {
-        usize::from(self.0)
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ShardSet(u128);
-
-impl ShardSet {
-    pub const EMPTY: Self = Self(0);
-
-    /// Shards 0 to `count - 1`.
-    pub fn first(count: usize) -> Self {
-        Self(u128::MAX >> (MAX_SHARDS - count))
-    }
-
-    pub fn from_bits(bits: u128) -> Self {
-        Self(bits)
-    }
-
-    #[inline]
-    pub fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
-    #[inline]
-    pub fn len(self) -> usize {
-        self.0.count_ones() as usize
-    }
-
-    #[inline]
-    pub fn covers(self, other: impl Into<Self>) -> bool {
-        other.into().0 & !self.0 == 0
-    }
-
-    #[inline]
-    pub fn without(self, other: impl Into<Self>) -> Self {
-        Self(self.0 & !other.into().0)
-    }
-
-    #[inline]
-    pub fn iter(self) -> impl Iterator<Item = ShardId> {
-        let mut bits = self.0;
-        std::iter::from_fn(move || {
-            let lowest = (bits != 0).then(|| bits.trailing_zeros())?;
-            bits &= bits - 1;
-            Some(ShardId(lowest as u8))
-        })
-    }
-}
-
-impl From<ShardId> for ShardSet {
-    #[inline]
-    fn from(shard: ShardId) -> Self {
-        Self(1 << shard.0)
-    }
-}
-
-impl<T: Into<Self>> BitOr<T> for ShardSet {
-    type Output = Self;
-
-    #[inline]
-    fn bitor(self, other: T) -> Self {
-        Self(self.0 | other.into().0)
-    }
-}
-
-impl<T: Into<Self>> BitOrAssign<T> for ShardSet {
-    #[inline]
-    fn bitor_assign(&mut self, other: T) {
-        *self = *self | other;
-    }
 }
 
 /// Which shard owns each slot. A shard owns one contiguous range.
@@ -210,7 +124,7 @@ mod tests {
 
     #[test]
     fn any_number_of_shards_shares_the_slots_evenly() {
-        for shards in [1, 3, 7, MAX_SHARDS] {
+        for shards in [1, 3, 7, crate::config::MAX_THREADS] {
             let map = SlotMap::even(shards);
             assert_eq!(map.all().iter().count(), shards);
             for slot in 0..SLOTS {

@@ -24,7 +24,9 @@ impl Polling {
 
     #[inline]
     pub fn note_wait(&mut self, waited: Duration, window: Duration) {
-        self.score = match waited < window {
+        // A wait that ended in a wake-up took about a window longer than polling would have.
+        let limit = if self.pays() { window } else { window * 2 };
+        self.score = match waited < limit {
             true => MAX_SCORE.min(self.score + 1),
             false => self.score.saturating_sub(MISS_PENALTY),
         };
