@@ -111,6 +111,7 @@ fn judge(outcome: &Outcome, part: &str, metric: Metric, target: Target) -> [Stri
         Target::Times(goal) => (format!("≥ {goal}×"), times.map(|times| times >= goal)),
         Target::Share(goal) => (format!("≤ {goal} of it"), share.map(|share| share <= goal)),
         Target::Under(goal) => (format!("under {goal}"), ours.map(|ours| ours < goal)),
+        Target::Over(goal) => (format!("over {goal}"), ours.map(|ours| ours > goal)),
         Target::Zero => ("0".to_owned(), ours.map(|ours| ours <= 0.0)),
     };
     let verdict = match met {

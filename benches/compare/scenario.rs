@@ -58,6 +58,8 @@ pub enum Target {
     Share(f64),
     /// A cost under this, whatever the rivals do.
     Under(f64),
+    /// A gain over this, whatever the rivals do.
+    Over(f64),
     Zero,
 }
 

@@ -134,6 +134,10 @@ impl Core {
             return;
         }
         self.refresh_policy();
+        let mut max_requests = MAX_REQUESTS;
+        if self.memory.is_on && self.judge_memory() {
+            max_requests = 0;
+        }
         let mut batch = self.spare_batches.pop().unwrap_or_default();
         let filling = Arc::get_mut(&mut batch).expect("a spare batch has no other holder");
         let mut scattered = self.spare_scattered.pop().unwrap_or_default();
@@ -141,7 +145,7 @@ impl Core {
         let mut immediate = self.spare_gathered.pop().unwrap_or_default();
         let exclusive_before = self.exclusive.len();
         self.take_jobs(&mut gathered);
-        while filling.requests.len() < MAX_REQUESTS
+        while filling.requests.len() < max_requests
             && let Some(client) = self.ready.pop_front()
         {
             let Some(Plan { needs, may_scatter }) = self.read_run(client, filling) else {
@@ -160,6 +164,7 @@ impl Core {
                 gathered.add(run, needs);
             }
         }
+        self.memory.admitted = filling.requests.len();
         for unit in self.exclusive.iter_mut().skip(exclusive_before) {
             unit.batch = Some(Arc::clone(&batch));
         }

@@ -44,6 +44,10 @@ impl Core {
             self.sweep(SPARSE_SLICES_PER_ROUND * self.policy.config.active_expire_effort as usize);
         }
         self.release_idle_buffers();
+        crate::stats::memory::release_idle_memory();
+        if self.memory.is_on && self.id.index() == 0 {
+            self.cancel_allowances();
+        }
         self.limit_all_outputs();
         if self.id == Default::default() {
             self.limit_tracked_keys();

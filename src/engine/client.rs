@@ -87,6 +87,8 @@ pub struct Client {
     pub link: Option<usize>,
     /// The output that the transport has taken and not yet sent.
     pub bytes_in_flight: usize,
+    /// Its memory when `maxmemory-clients` last looked.
+    pub(super) counted_bytes: u64,
     /// A service feeds its output as that drains, so the core ticks after each send.
     pub is_fed: bool,
 }
@@ -114,6 +116,7 @@ impl Client {
             tls: None,
             link: None,
             bytes_in_flight: 0,
+            counted_bytes: 0,
             is_fed: false,
         }
     }

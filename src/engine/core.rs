@@ -7,6 +7,7 @@ use super::chores::Chores;
 use super::client::Clients;
 use super::gathered::{Gathered, Job};
 use super::log_feed::LogFeed;
+use super::memory_limit::MemoryWatch;
 use super::mesh::{Links, Message};
 use super::post::Branch;
 use super::scattered::{Part, Scattered};
@@ -60,6 +61,11 @@ pub trait Service: Any {
     fn replayed(&self, _core: &mut Core, _client: ClientRef) {}
 
     fn client_gone(&self, _core: &mut Core, _session: &mut Session) {}
+
+    /// The layer's buffers, in the whole process, that `maxmemory` leaves out.
+    fn uncounted_bytes(&self, _core: &Core) -> u64 {
+        0
+    }
 }
 
 pub struct Core {
@@ -74,13 +80,14 @@ pub struct Core {
     /// When this tick began, by the steady clock and by the wall clock.
     pub now: Instant,
     pub clock: Millis,
-    services: Rc<[Rc<dyn Service>]>,
+    pub(super) services: Rc<[Rc<dyn Service>]>,
     transport: Option<Box<dyn Transport>>,
     pub(super) links: Links,
     pub(super) home: Home,
     pub(super) chores: Chores,
     pub(super) post: Branch,
     pub(super) busy: Busy,
+    pub(super) memory: MemoryWatch,
     pub(super) policy_version: u64,
 
     /// Clients with input to parse, and clients that the transport should look at.
@@ -154,6 +161,7 @@ impl Core {
             chores: Chores::default(),
             post: Branch::default(),
             busy: Busy::default(),
+            memory: MemoryWatch::default(),
             ready: VecDeque::new(),
             attention: VecDeque::new(),
             held_back: Vec::new(),
@@ -228,6 +236,10 @@ impl Core {
         self.deliver_letters();
         self.each_service(|service, core| service.ticked(core));
         self.run_tasks();
+        if self.memory.is_on {
+            self.report_growth();
+            self.limit_client_memory();
+        }
         self.ring_peers();
         let nanos = self.fine_clock.delta_as_nanos(began, self.fine_clock.raw());
         self.stats.counters.tick_nanos.add(nanos);
@@ -248,7 +260,8 @@ impl Core {
 
     /// Says how long the core may sleep. If it may, its waker ends the sleep from now on.
     pub fn rest(&mut self) -> Rest {
-        let may_admit = !self.turned_away && !(self.ready.is_empty() && self.jobs.is_empty());
+        let has_clients = !self.ready.is_empty() && !self.memory.holds_clients();
+        let may_admit = !self.turned_away && (has_clients || !self.jobs.is_empty());
         let must_ask = !self.exclusive.is_empty()
             && !self.has_units()
             && !self.shared.halt.is_asked_by(self.id);
@@ -386,6 +399,7 @@ impl Core {
             self.workspace.config = Arc::clone(&self.policy.config);
             self.workspace.slots = Arc::clone(&self.policy.slots);
             self.timing.follow(&self.policy);
+            self.follow_memory_policy();
         }
     }
 }

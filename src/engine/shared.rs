@@ -7,6 +7,7 @@ use super::channels::Doorbell;
 use super::guard::Guards;
 use super::halt::Halt;
 use super::log_feed::ByReader;
+use super::memory_limit::MemoryLedger;
 use super::mesh::Task;
 use super::monitor::Monitor;
 use super::pause::Pauses;
@@ -100,6 +101,7 @@ pub struct Shared {
     pub(super) next_client_id: AtomicU64,
     /// Every client of every core, by id.
     pub directory: Mutex<BTreeMap<u64, Arc<Card>>>,
+    pub memory: MemoryLedger,
     pub slowlog: SlowLog,
     pub latency_events: Mutex<LatencyEvents>,
     singletons: RwLock<Vec<&'static (dyn Any + Send + Sync)>>,
@@ -135,6 +137,7 @@ impl Shared {
             policy_version: CachePadded::default(),
             next_client_id: AtomicU64::new(1),
             directory: Mutex::default(),
+            memory: MemoryLedger::default(),
             slowlog: SlowLog::default(),
             latency_events: Mutex::default(),
             singletons: RwLock::default(),

@@ -98,6 +98,7 @@ impl Core {
             Turn::Part(mut part) => {
                 let shard = self.run_part(&mut part, shard);
                 self.home.take_back(shard);
+                self.report_growth();
                 self.send(part.origin, Message::PartDone(part));
             }
             Turn::Loan { to, unit } => self.send(to, Message::Loan { unit, shard }),

@@ -1,5 +1,6 @@
 //! One shard's part of one numbered database: a table for each slot, and its totals.
 
+use super::eviction::LeafPlace;
 use super::{Entry, Located, Millis};
 use crate::types::Remains;
 use crate::types::table::{LeafNote, Table};
@@ -49,6 +50,8 @@ pub struct Database {
     pub(super) due: Due,
     /// The same, for the leaves that the current sweep has passed or that changed during it.
     pub(super) due_after_sweep: Due,
+    /// Where eviction goes on looking for keys with a TTL.
+    pub(super) eviction_cursor: LeafPlace,
 }
 
 impl Database {
@@ -89,12 +92,23 @@ impl Database {
         &mut self.tables[at.slot.index() - self.slots.start]
     }
 
+    #[cold]
+    pub(super) fn make_tables(&mut self) {
+        self.tables.resize_with(self.slots.len(), Table::default);
+        self.group_sizes = vec![0; self.slots.len().div_ceil(GROUP_SLOTS)];
+    }
+
+    /// The memory of its tables, without the keys and values.
+    pub fn table_bytes(&self) -> usize {
+        let leaves: usize = self.tables.iter().map(Table::allocated_bytes).sum();
+        size_of_val(&self.tables[..]) + leaves
+    }
+
     #[inline]
     pub(super) fn insert(&mut self, at: &Located, mut entry: Entry) {
         entry.set_snapshot_mark(self.mark);
         if self.tables.is_empty() {
-            self.tables.resize_with(self.slots.len(), Table::default);
-            self.group_sizes = vec![0; self.slots.len().div_ceil(GROUP_SLOTS)];
+            self.make_tables();
         }
         self.len += 1;
         self.group_sizes[(at.slot.index() - self.slots.start) / GROUP_SLOTS] += 1;

@@ -282,8 +282,15 @@ impl Db<'_> {
     /// Empties the database. The unit must hold every shard.
     pub fn flush(&mut self, freeing: Freeing) {
         self.invalidate_all(freeing);
+        // A database that has been used keeps its row of tables, so the next key costs no more
+        // than any other. Under a tight `maxmemory`, that one would evict many.
+        let was_used = (self.slots.all().iter()).any(|it| !self.database(it).tables.is_empty());
         for shard in self.slots.all().iter() {
-            self.replace_database(shard, Database::new(self.slots.range(shard)), freeing);
+            let mut empty = Database::new(self.slots.range(shard));
+            if was_used {
+                empty.make_tables();
+            }
+            self.replace_database(shard, empty, freeing);
         }
     }
 

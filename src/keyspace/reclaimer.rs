@@ -2,11 +2,15 @@
 
 use crate::types::Remains;
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 /// A value with no more allocations than this is freed on the spot.
 pub(super) const MAX_PROMPT_FREES: usize = 64;
 /// Each free can miss the cache, so a slice takes up to about 200 microseconds.
 const SLICE_FREES: usize = 1024;
+
+/// The length of all shards' queues together.
+static QUEUED: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Default)]
 pub struct Reclaimer {
@@ -18,8 +22,14 @@ pub struct Reclaimer {
 
 impl Reclaimer {
     pub(super) fn push(&mut self, remains: Remains, objects: usize) {
+        QUEUED.fetch_add(1, SeqCst);
         self.pending += objects;
         self.queue.push_back((remains, objects));
+    }
+
+    /// Whether any shard has something left to free.
+    pub fn any_has_work() -> bool {
+        QUEUED.load(SeqCst) > 0
     }
 
     pub fn pending(&self) -> usize {
@@ -41,6 +51,7 @@ impl Reclaimer {
             self.pending -= *objects;
             self.freed += *objects;
             self.queue.pop_front();
+            QUEUED.fetch_sub(1, SeqCst);
         }
     }
 }

@@ -260,6 +260,21 @@ impl Shard {
         (self.snapshot.as_ref()).map_or(0, |snapshot| snapshot.output.full_bytes)
     }
 
+    /// About how much has been deleted, and is kept only until the snapshot has written it.
+    pub fn bytes_kept_for_snapshot(&self) -> usize {
+        const SAMPLED_KEYS: usize = 16;
+        let Some(snapshot) = &self.snapshot else {
+            return 0;
+        };
+        let adopted = snapshot.large.iter().map(|large| match &large.whereabouts {
+            Whereabouts::Adopted(entry) => entry.memory_usage(5),
+            Whereabouts::Resident(..) => 0,
+        });
+        let retired = snapshot.retired.iter();
+        let retired = retired.map(|it| it.estimate_bytes(SAMPLED_KEYS) + it.table_bytes());
+        adopted.chain(retired).sum()
+    }
+
     /// Does a slice of the snapshot, whose chunk may be empty. `None` once it has ended.
     pub fn snapshot_slice(&mut self, slots: &SlotMap) -> Option<Chunk> {
         let snapshot = self.snapshot.as_deref_mut()?;

@@ -1,5 +1,6 @@
 //! Decides when a job starts: because it was asked for, by the settings' rules, or to heal.
 
+use super::snapshot::Progress;
 use super::state::{History, JobKind, State, changes, state, unix_seconds};
 use super::{aof, load, save};
 use crate::config::Config;
@@ -20,6 +21,11 @@ impl Service for Scheduler {
             load::log_progress(core);
             next(core);
         }
+    }
+
+    fn uncounted_bytes(&self, core: &Core) -> u64 {
+        let unwritten = (state(core).aof.as_ref()).map_or(0, |it| it.journal.unwritten_bytes());
+        (unwritten + Progress::of(core.shared).backlog_bytes.load(SeqCst)) as u64
     }
 }
 

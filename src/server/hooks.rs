@@ -1,6 +1,6 @@
 //! Where the layers below take part in the server's own commands and in its life: a line each.
 
-use super::commands::acl;
+use super::commands::{acl, memory};
 use super::{listeners, process};
 use crate::config::{Config, DirectiveLines, ShutdownFlags};
 use crate::engine::Core;
@@ -16,6 +16,8 @@ pub const INFO: &[InfoHook] = &[
     ("Stats", super::commands::pubsub::info),
     ("Stats", super::commands::tracking::info),
     ("Stats", acl::info),
+    ("Stats", memory::describe_evictions),
+    ("Memory", memory::describe_memory),
     ("Sentinel", crate::sentinel::info),
     ("Persistence", crate::persistence::info),
     ("Memory", crate::persistence::describe_memory),
@@ -41,6 +43,7 @@ pub type StartHook = fn(&mut Core) -> Result<(), String>;
 #[rustfmt::skip]
 pub const START: &[StartHook] = &[
     acl::start,
+    memory::start,
     crate::persistence::start,
     crate::replication::start,
 ];
@@ -61,6 +64,7 @@ pub const APPLY_CONFIG: &[ApplyHook] = &[
 #[rustfmt::skip]
 pub const FOLLOW_CONFIG: &[fn(&mut Core, &Config, &Config)] = &[
     acl::follow_config,
+    memory::follow_config,
 ];
 
 /// The lines that CONFIG REWRITE writes for a directive that is not a setting.
@@ -73,6 +77,7 @@ pub const REWRITE_CONFIG: &[fn(&mut Core) -> Option<DirectiveLines>] = &[
 #[rustfmt::skip]
 pub const RESET_STATS: &[fn(&mut Core)] = &[
     acl::reset_stats,
+    memory::reset_stats,
     crate::persistence::reset_stats,
     crate::replication::reset_stats,
 ];

@@ -60,6 +60,8 @@ counters! {
         misses,
         expired_keys,
         expired_fields,
+        evicted_keys,
+        evicted_clients,
         connections_received,
         connections_rejected,
         bytes_in,

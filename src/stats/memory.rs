@@ -8,7 +8,7 @@ use crossbeam_utils::CachePadded;
 use libmimalloc_sys as mi;
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::ffi::c_void;
+use std::ffi::{CStr, c_char, c_void};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
@@ -169,6 +169,18 @@ pub fn release_idle_memory() {
 pub fn release_free_memory() {
     // SAFETY: `mi_collect` has no preconditions.
     unsafe { mi::mi_collect(true) }
+}
+
+/// mimalloc's own statistics, as it prints them.
+pub fn allocator_report() -> Vec<u8> {
+    unsafe extern "C" fn append(text: *const c_char, report: *mut c_void) {
+        // SAFETY: mimalloc passes a C string, and the pointer that it was given below.
+        unsafe { (*report.cast::<Vec<u8>>()).extend(CStr::from_ptr(text).to_bytes()) }
+    }
+    let mut report = Vec::<u8>::new();
+    // SAFETY: the callback runs only during this call.
+    unsafe { mi::mi_stats_print_out(Some(append), (&raw mut report).cast()) };
+    report
 }
 
 /// The bytes that an allocation of `size` really takes; beyond 512 KB, an estimate.

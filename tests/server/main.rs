@@ -3,6 +3,7 @@
 
 pub mod support;
 
+mod acl;
 mod bitmaps;
 mod blocking_lists;
 mod bloom;
@@ -17,6 +18,7 @@ mod keys;
 mod layout;
 mod lists;
 mod manual;
+mod memory;
 mod monitoring;
 mod notifications;
 mod one_order;
@@ -36,6 +38,7 @@ mod startup;
 mod stream_groups;
 mod streams;
 mod strings;
+mod tls;
 mod tools;
 mod tracking;
 mod transactions;

@@ -217,14 +217,25 @@ fn a_sentinel_reaches_only_a_master_that_it_trusts() {
 fn sentinels_find_and_reach_each_other_over_tls() {
     let certificates = Certificates::new();
     let ports = [(); 3].map(|()| Port::reserve());
-    let start = |builder: Builder, port| builder.threads(1).args(certificates.settings("server", port)).start();
+    let start = |builder: Builder, port| {
+        builder
+            .threads(1)
+            .args(certificates.settings("server", port))
+            .start()
+    };
     let _master = start(Server::builder(), &ports[0]);
-    let config = format!("tls-replication yes\nsentinel monitor m 127.0.0.1 {} 2", ports[0].number());
+    let config = format!(
+        "tls-replication yes\nsentinel monitor m 127.0.0.1 {} 2",
+        ports[0].number()
+    );
     let builder = Server::builder().config(config).args("--sentinel");
     let sentinels = [&ports[1], &ports[2]].map(|port| start(builder.clone(), port));
     for (sentinel, other) in sentinels.iter().zip([&ports[2], &ports[1]]) {
         let mut client = sentinel.client();
-        client.wait_for("SENTINEL SENTINELS m", &format!(r#"[[... "port", "{}", ...]]"#, other.number()));
+        client.wait_for(
+            "SENTINEL SENTINELS m",
+            &format!(r#"[[... "port", "{}", ...]]"#, other.number()),
+        );
         client.wait_for("CLIENT LIST", r#""...-cmd ...""#);
     }
 }

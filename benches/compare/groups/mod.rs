@@ -14,6 +14,7 @@
 mod coordination;
 mod data;
 mod engine;
+mod eviction;
 mod failover;
 mod internals;
 mod memory;
@@ -33,6 +34,7 @@ const GROUPS: &[(&str, Declare)] = &[
     ("tools", tools::get_and_set),
     ("tools-all", tools::every_test),
     ("memory", memory::scenarios),
+    ("eviction", eviction::scenarios),
     ("types", types::scenarios),
     ("coordination", coordination::scenarios),
     ("persistence", persistence::aof),

@@ -9,6 +9,7 @@ mod connection;
 mod debug;
 pub(super) mod info;
 mod latency;
+pub(super) mod memory;
 pub(super) mod pubsub;
 mod slowlog;
 pub(super) mod tracking;
@@ -44,6 +45,7 @@ fn under_own_names(config: &Config) -> CommandTable {
         (Group::Generic, crate::replication::wait_rows()),
         (Group::Server, debug::rows()),
         (Group::Server, latency::rows()),
+        (Group::Server, memory::rows()),
         (Group::Server, slowlog::rows()),
     ];
     let rows = families

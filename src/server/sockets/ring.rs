@@ -5,11 +5,13 @@
 
 use io_uring::types::{BufRingEntry, Fd, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -112,7 +114,14 @@ impl ProvidedBuffers {
             )?;
             entries
         };
-        let memory = Box::into_raw(vec![UNUSED; BUFFERS * BUFFER_BYTES].into_boxed_slice()).cast();
+        // Like a thread's stack, they are outside the allocator, and so take no room under `maxmemory`.
+        let layout = Layout::new::<[u8; BUFFERS * BUFFER_BYTES]>();
+        // SAFETY: the layout is not empty, and the block is filled only if there is one.
+        let memory = unsafe {
+            let block = NonNull::new(System.alloc(layout)).ok_or(io::ErrorKind::OutOfMemory)?;
+            block.write_bytes(UNUSED, layout.size());
+            block.as_ptr()
+        };
         let mut buffers = Self {
             ring: entries,
             memory,
