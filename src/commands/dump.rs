@@ -17,7 +17,7 @@ pub fn rows() -> Vec<Row<Handler>> {
 fn dump(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
     let config = db.config;
     match db.read(args.bytes()?) {
-        Some(entry) => out.bulk(&payload::dump(entry, config)),
+        Some(entry) => out.bulk(payload::dump(entry, config)),
         None => out.null(),
     }
     Ok(())

@@ -80,6 +80,33 @@ fn restore_follows_its_options() {
 }
 
 #[test]
+fn what_is_restored_is_logged_with_an_absolute_time() {
+    let builder = Server::builder().args("--appendonly yes");
+    builder.at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.call(args!["FUNCTION", "LOAD", LIBRARY]);
+        let libraries = client.call("FUNCTION DUMP");
+        client.check("SET a text => OK\nFUNCTION FLUSH => OK");
+        check_with(
+            &mut client,
+            libraries.bytes(),
+            "FUNCTION RESTORE PAYLOAD => OK",
+        );
+        let payload = dump(&mut client, "a");
+        check_with(
+            &mut client,
+            &payload,
+            "RESTORE b 100000 PAYLOAD => OK\nRESTORE a 1 PAYLOAD ABSTTL REPLACE => OK",
+        );
+        let expiry = client.call("PEXPIRETIME b");
+        server.restart();
+        server.client().check(&format!(
+            "PEXPIRETIME b => {expiry}\nEXISTS a => 0\nFCALL hello 0 => \"hello\""
+        ));
+    });
+}
+
+#[test]
 fn every_encoding_is_restored_and_damage_changes_nothing() {
     let server = Server::start(4);
     let mut client = server.client();
