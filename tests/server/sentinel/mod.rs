@@ -4,6 +4,7 @@ mod commands;
 mod config_file;
 mod deployment;
 mod failover;
+mod own_servers;
 mod scripts;
 mod security;
 

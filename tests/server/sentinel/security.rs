@@ -31,13 +31,12 @@ fn a_server_is_down_until_the_sentinel_has_its_login_or_its_command_names() {
 }
 
 #[test]
-#[ignore = "needs a stock server"]
 fn the_permissions_in_the_manual_are_enough_for_a_failover() {
     let mut manual = include_str!("../../../docs/sentinel.md").lines();
     let user = manual
         .find_map(|line| line.strip_prefix("ACL SETUSER "))
         .unwrap();
-    let server = Server::stock(Stock::Redis70).args(format!("--user {user}"));
+    let server = Server::builder().args(format!("--user {user}"));
     let login = "sentinel auth-user m sentinel\nsentinel auth-pass m secret";
     let mut deployment = Deployment::start(&server, ours(), 2, login);
     deployment.servers[0].kill();
