@@ -45,6 +45,8 @@ fn redis_cli_pipes_finds_big_keys_and_shows_statistics() {
         );
         let expected = "...Sampled 2001 keys...list found...list...has 2000 items...";
         assert_prints(&mut redis_cli(server, "--bigkeys"), expected);
+        let expected = "...Sampled 2001 keys...list found...list...has ... bytes...";
+        assert_prints(&mut redis_cli(server, "--memkeys"), expected);
 
         let (_stat, printed) = watch(server, redis_cli(server, "--stat -i 0.001"));
         let has_row = |line: &str| line.starts_with("2001 ") && line.contains("M ");
