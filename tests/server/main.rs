@@ -32,6 +32,7 @@ mod rdb;
 mod scripts;
 mod sentinel;
 mod sets;
+mod soak;
 mod sort;
 mod sorted_set;
 mod startup;
