@@ -252,3 +252,38 @@ fn a_transaction_may_change_settings_and_shows_in_the_client_list() {
         );
     });
 }
+
+#[test]
+fn eviction_trips_a_watch() {
+    at_1_and_4_threads(|server| {
+        let (mut watcher, mut other) = (server.client(), server.client());
+        watcher.check("SET a 1 \n WATCH a");
+        other.check("CONFIG SET maxmemory-policy allkeys-random maxmemory 1");
+        other.wait_for("DBSIZE", "0");
+        other.check("CONFIG SET maxmemory 0");
+        watcher.check("MULTI \n EXEC => nil-array");
+    });
+}
+
+#[test]
+fn a_full_server_refuses_a_transaction_or_a_flagged_script_as_a_whole() {
+    at_1_and_4_threads(|server| {
+        let (mut reader, mut writer, mut other) =
+            (server.client(), server.client(), server.client());
+        reader.check("MULTI \n EXISTS a");
+        writer.check("MULTI \n DEL b \n SET a 1");
+        other.check("SET b 1 \n CONFIG SET maxmemory 1");
+        other.wait_for("SET c 1", "-OOM ...");
+        reader.check("EXEC => [0]");
+        writer.check("EXEC => -EXECABORT Transaction discarded because of: OOM ...");
+        other.check(
+            r##"
+            EVAL "#!lua\nreturn 1" 0 => -OOM ...
+            EVAL "#!lua flags=no-writes\nreturn redis.call('exists', 'b')" 0 => 1
+            EVAL "#!lua flags=allow-oom\nreturn redis.call('incr', 'a')" 0 => 1
+            EVAL "return redis.call('incr', 'a')" 0 => -OOM ...
+            EVAL "redis.call('del', 'b') return redis.call('incr', 'a')" 0 => 2
+            "##,
+        );
+    });
+}
