@@ -9,6 +9,7 @@ use std::time::Duration;
 
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 
+#[derive(Clone)]
 pub struct Options {
     pub groups: Vec<String>,
     pub filters: Vec<String>,

@@ -1,8 +1,8 @@
 //! A core's share of replication: where the engine calls in.
 
 use super::master::{self, Introduction};
-use super::replica::Applying;
-use super::state::{State, state};
+use super::replica::{Applying, Link};
+use super::state::{Counts, State, state};
 use super::wait::Waiters;
 use crate::engine::{ClientRef, Core, LogReader, Service, Session};
 use crate::keyspace::ShardId;
@@ -64,9 +64,11 @@ impl Service for Replication {
     fn chores(&self, core: &mut Core) {
         if core.id == ShardId::default() {
             master::chores(core);
-            let counts = &mut state(core).counts;
-            counts.received.sample(core.now);
-            counts.sent.sample(core.now);
+            let state = &mut *state(core);
+            let Counts { received, sent, .. } = &mut state.counts;
+            received.bytes += state.link.as_ref().map_or(0, Link::take_received_bytes);
+            received.sample(core.now);
+            sent.sample(core.now);
         }
     }
 

@@ -29,6 +29,7 @@ mod process;
 mod protocol;
 mod pubsub;
 mod rdb;
+mod replication;
 mod scripts;
 mod sentinel;
 mod sets;

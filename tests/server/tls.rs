@@ -8,10 +8,10 @@ use std::process::{self, Stdio};
 use tempfile::TempDir;
 
 /// Two authorities, `ca` and `rogue`, and certificates from them.
-struct Certificates(TempDir);
+pub struct Certificates(TempDir);
 
 impl Certificates {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let made = Self(TempDir::new().unwrap());
         let key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
         for name in ["ca", "rogue"] {
@@ -53,7 +53,7 @@ impl Certificates {
         assert!(output.status.success(), "{arguments}: {output:?}");
     }
 
-    fn settings(&self, name: &str, port: &Port) -> String {
+    pub fn settings(&self, name: &str, port: &Port) -> String {
         let (port, folder) = (port.number(), self.path(""));
         format!(
             "--tls-port {port} --tls-ca-cert-file {folder}ca.crt --tls-cert-file {folder}{name}.crt --tls-key-file {folder}{name}.key"

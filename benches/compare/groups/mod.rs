@@ -19,6 +19,7 @@ mod failover;
 mod internals;
 mod memory;
 mod persistence;
+mod replication;
 mod tools;
 mod types;
 
@@ -39,6 +40,7 @@ const GROUPS: &[(&str, Declare)] = &[
     ("coordination", coordination::scenarios),
     ("persistence", persistence::aof),
     ("snapshots", persistence::snapshots),
+    ("replication", replication::scenarios),
     ("failover", failover::scenarios),
     ("allocations", internals::allocations),
     ("ticks", internals::ticks),

@@ -11,11 +11,11 @@ use crate::workload::{Workload, fill, send};
 use std::fs::{self, File};
 use std::time::{Duration, Instant};
 
-const GROWTH: Metric = Metric::cost("memory added, %");
+pub const GROWTH: Metric = Metric::cost("memory added, %");
 const LONGEST_TICK: Metric = Metric::cost("longest tick, CPU ms");
-const SECONDS: Metric = Metric::cost("seconds");
+pub const SECONDS: Metric = Metric::cost("seconds");
 
-const MANY_KEYS: u64 = 10 * KEYS;
+pub const MANY_KEYS: u64 = 10 * KEYS;
 const HUGE_HASH_FIELDS: u64 = 5 * KEYS;
 /// How often memory is read while a snapshot runs.
 const SAMPLING_PERIOD: Duration = Duration::from_millis(50);
@@ -51,7 +51,7 @@ pub fn aof() -> Vec<Scenario> {
     rows
 }
 
-fn many_keys() -> Workload {
+pub fn many_keys() -> Workload {
     fill(MANY_KEYS, "SET key:<0> <0><x20>", "+OK")
 }
 

@@ -42,6 +42,15 @@ enum Stage {
     },
 }
 
+impl Stage {
+    fn wire(&self) -> Option<&Wire> {
+        match self {
+            Self::Idle => None,
+            Self::Greeting(wire) | Self::Syncing(wire) | Self::Up { wire, .. } => Some(wire),
+        }
+    }
+}
+
 /// How far a full sync is.
 pub struct TransferProgress {
     pub total_bytes: Option<u64>,
@@ -62,14 +71,16 @@ impl Link {
     pub fn cut(self, core: &mut Core) {
         let gauges = core.shared.singleton::<Gauges>();
         gauges.link_is_up.store(false, SeqCst);
-        match self.stage {
-            Stage::Idle => {}
-            Stage::Greeting(wire) | Stage::Syncing(wire) => wire.cut(),
-            Stage::Up { wire, card, .. } => {
-                wire.cut();
-                core.kill(&card);
-            }
+        self.stage.wire().inspect(|wire| wire.cut());
+        if let Stage::Up { card, .. } = &self.stage {
+            core.kill(card);
         }
+    }
+
+    /// How much has come from the master since the last call.
+    pub fn take_received_bytes(&self) -> u64 {
+        let take = |wire: &Wire| std::mem::take(&mut wire.news.lock().uncounted_bytes);
+        self.stage.wire().map_or(0, take)
     }
 
     pub fn is_up(&self) -> bool {

@@ -117,10 +117,9 @@ fn end_attempt(core: &mut Core, epoch: u64) {
         let gauges = core.shared.singleton::<Gauges>();
         gauges.link_is_up.store(false, SeqCst);
     }
-    match std::mem::replace(&mut link.stage, Stage::Idle) {
-        Stage::Greeting(wire) | Stage::Syncing(wire) | Stage::Up { wire, .. } => wire.cut(),
-        Stage::Idle => {}
-    }
+    state.counts.received.bytes += link.take_received_bytes();
+    link.stage.wire().inspect(|wire| wire.cut());
+    link.stage = Stage::Idle;
 }
 
 async fn report(epoch: u64, failure: Failure) {

@@ -18,7 +18,7 @@ mod request;
 mod unspecified;
 
 use crate::support::*;
-use grammar::Generator;
+pub use grammar::Generator;
 use known::Reference;
 use pair::{Mismatch, Pair};
 use std::time::{Duration, Instant};
@@ -38,7 +38,7 @@ const REFERENCE_SETTINGS: &str = "--hz 500 --locale-collate C";
 
 macro_rules! families {
     ($($family:ident),*) => {
-        const FAMILIES_OF_7_2: &[&str] = &[$(stringify!($family)),*];
+        pub const FAMILIES_OF_7_2: &[&str] = &[$(stringify!($family)),*];
         $(
             #[test]
             #[ignore = "needs a stock server"]
