@@ -297,11 +297,15 @@ fn sort(db: &mut Db, args: &mut Args, may_store: bool, out: &mut Reply) -> Outco
     match request.target {
         None => out.insert_header(start, |out| out.array(count)),
         Some(target) => {
+            let logged = stored.range(0..if db.is_logging() { count } else { 0 });
+            let logged = Vec::from_iter(logged.map(<[u8]>::to_vec));
             if count == 0 {
                 db.delete(target);
             } else {
                 db.store(target, stored, Event::list("sortstore"));
             }
+            // Redis leaves ties to chance, and sorts text by its locale.
+            db.log_as_result(b"RPUSH", target, &logged);
             out.count(count);
         }
     }

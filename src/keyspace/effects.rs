@@ -125,6 +125,20 @@ impl Db<'_> {
         }
     }
 
+    /// Logs the running command as its result, which another server might work out differently:
+    /// `key` is deleted, and made again by `command` with these words. Call it after the change.
+    pub fn log_as_result(&mut self, command: &[u8], key: &[u8], words: &[Vec<u8>]) {
+        /// Even, so that no pair is split.
+        const WORDS_PER_COMMAND: usize = 1024;
+        if self.effects.changed {
+            self.log_as(&[b"DEL", key]);
+            for some in words.chunks(WORDS_PER_COMMAND) {
+                let some = some.iter().map(Vec::as_slice);
+                self.log_as(&Vec::from_iter([command, key].into_iter().chain(some)));
+            }
+        }
+    }
+
     /// Whether the command comes from a log or a master, which accepted it already.
     pub fn replays(&self) -> bool {
         self.caller.replays

@@ -233,10 +233,14 @@ impl Pump {
                 self.last_taken = Instant::now();
                 return;
             }
-            let id = self.shard;
-            let backlog = move |core: &mut Core| core.workspace.shard(id).snapshot_backlog_bytes();
-            self.note_backlog(in_unit(Needs::reading(id), backlog).await);
+            self.look_at_backlog().await;
         }
+    }
+
+    async fn look_at_backlog(&mut self) {
+        let id = self.shard;
+        let backlog = move |core: &mut Core| core.workspace.shard(id).snapshot_backlog_bytes();
+        self.note_backlog(in_unit(Needs::reading(id), backlog).await);
     }
 
     fn note_backlog(&mut self, bytes: usize) {
@@ -258,13 +262,14 @@ impl Pump {
         }
     }
 
-    async fn delay_for_tests(&self, keys: usize) {
+    async fn delay_for_tests(&mut self, keys: usize) {
         let began = Instant::now();
         let delay = || with_core(|core| core.policy.config.rdb_key_save_delay);
         while began.elapsed() < super::load::test_delay(delay(), keys)
             && !self.sender.is_disconnected()
         {
             sleep(WATCH_INTERVAL / 10).await;
+            self.look_at_backlog().await;
         }
     }
 }

@@ -117,16 +117,11 @@ pub fn reset_stats(core: &mut Core) {
     state(core).counts = Default::default();
 }
 
-/// The memory that the stream takes: within `repl-backlog-size`, and in all.
-fn memory_bytes(core: &Core) -> (u64, u64) {
-    let state = state(core);
-    let backlog = state.history.backlog.as_ref();
-    let all = backlog.map_or(0, |backlog| backlog.memory_from(backlog.start()));
-    (all.min(core.policy.config.repl_backlog_size), all)
-}
-
 pub fn describe_memory(core: &mut Core, info: &mut Info) {
-    let (backlog, all) = memory_bytes(core);
-    info.field("mem_replication_backlog", backlog);
-    info.field("mem_total_replication_buffers", all);
+    let (bytes, size) = (
+        state(core).stream_bytes(),
+        core.policy.config.repl_backlog_size,
+    );
+    info.field("mem_replication_backlog", bytes.min(size));
+    info.field("mem_total_replication_buffers", bytes);
 }

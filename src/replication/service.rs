@@ -72,6 +72,12 @@ impl Service for Replication {
         }
     }
 
+    fn uncounted_bytes(&self, core: &Core) -> u64 {
+        let state = self.state(core).lock();
+        let size = core.policy.config.repl_backlog_size;
+        state.stream_bytes().saturating_sub(size) + state.bytes_in_transit()
+    }
+
     fn client_gone(&self, _: &mut Core, session: &mut Session) {
         self.introductions.borrow_mut().remove(&session.card.id);
     }

@@ -8,6 +8,7 @@ use crate::config::Config;
 use crate::engine::{Core, Shared};
 use crate::keyspace::ShardSet;
 use parking_lot::{Mutex, MutexGuard};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
@@ -86,6 +87,25 @@ impl State {
     pub fn trim(&self, config: &Config) {
         let slowest = self.replicas.iter().filter_map(Replica::next_offset).min();
         self.history.trim(config.repl_backlog_size, slowest);
+    }
+
+    /// The memory that the stream takes, in the backlog and beyond it.
+    pub fn stream_bytes(&self) -> u64 {
+        let backlog = self.history.backlog.as_ref();
+        backlog.map_or(0, |backlog| backlog.memory_from(backlog.start()))
+    }
+
+    /// The rest of the memory that links take: snapshots, outputs, and what a master has sent.
+    pub fn bytes_in_transit(&self) -> u64 {
+        let mut transfers = Vec::from_iter(self.replicas.iter().filter_map(Replica::transfer));
+        transfers.sort_by_key(|(transfer, sent)| (&transfer.mark, *sent));
+        transfers.dedup_by_key(|(transfer, _)| Arc::as_ptr(transfer));
+        let snapshots = transfers
+            .iter()
+            .map(|(it, sent)| it.tape.memory_from(*sent));
+        let outputs = self.replicas.iter().map(|replica| replica.output_bytes);
+        let received = self.link.as_ref().map(Link::unapplied_bytes);
+        snapshots.chain(outputs).chain(received).sum()
     }
 
     /// Each one's feeder then closes its connection.

@@ -3,6 +3,7 @@
 use super::{place, read_point, read_unit, write_distance, write_point};
 use crate::commands::prelude::*;
 use crate::commands::sorted_set::{limits, store_result};
+use crate::protocol::DoubleText;
 use crate::protocol::parse_double;
 use crate::types::geohash::{Area, Point, Shape};
 use crate::types::sorted_set::{ScoreBound, SortedSet, sort_scored};
@@ -256,7 +257,7 @@ fn run<'a>(
     target: Option<&'a [u8]>,
     out: &mut Reply,
 ) -> Outcome {
-    let limits = limits(db);
+    let (limits, is_logging) = (limits(db), db.is_logging());
     let set = db.read_as::<SortedSet>(args.bytes()?)?;
     let mut search = Search {
         target,
@@ -279,11 +280,18 @@ fn run<'a>(
     let mut entries: Vec<_> = (found.iter().map(|found| (found.member, score(found)))).collect();
     sort_scored(&mut entries);
     let result = SortedSet::from_sorted(&entries, limits);
+    let logged = entries.iter().filter(|_| is_logging);
+    let words = |&(member, score): &(&[u8], f64)| {
+        [DoubleText::new(score).as_bytes().to_vec(), member.to_vec()]
+    };
+    let logged = Vec::from_iter(logged.flat_map(words));
     let event = Event::sorted_set(match syntax {
         Syntax::Search => "geosearchstore",
         Syntax::Radius { .. } => "georadiusstore",
     });
     store_result(db, target, result, event, out);
+    // Servers differ in the ties that make the cut, and in the last digits of a distance.
+    db.log_as_result(b"ZADD", target, &logged);
     Ok(())
 }
 

@@ -87,6 +87,7 @@ fn top_up(core: &mut Core, card: &Card, state: &mut State) -> Option<Stop> {
         }
     };
     let fed = out.len() - before;
+    replica.output_bytes = (out.capacity() + in_flight) as u64;
     client.is_fed = replica.transfer().is_some() || replica.owed_bytes(end) > 0;
     let charged = replica.charged_bytes(stream, end, config);
     if replica.is_online() && !was_online {

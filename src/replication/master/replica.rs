@@ -76,6 +76,8 @@ pub struct Replica {
     /// The offsets that it has acknowledged: in memory, and in its AOF.
     pub applied: Option<u64>,
     pub synced: Option<u64>,
+    /// The memory that its connection's output takes.
+    pub output_bytes: u64,
     phase: Phase,
     /// When the phase began.
     since: Instant,
@@ -101,6 +103,7 @@ impl Replica {
             introduction: of,
             applied: None,
             synced: None,
+            output_bytes: 0,
             phase: Phase::Waiting,
             since: now,
             preface: String::new(),

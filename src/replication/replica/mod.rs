@@ -83,6 +83,13 @@ impl Link {
         self.stage.wire().map_or(0, take)
     }
 
+    /// What has come from the master and waits in memory.
+    pub fn unapplied_bytes(&self) -> u64 {
+        self.stage
+            .wire()
+            .map_or(0, |it| it.tape.memory_from(it.tape.start()))
+    }
+
     pub fn is_up(&self) -> bool {
         matches!(self.stage, Stage::Up { .. })
     }

@@ -38,6 +38,30 @@ fn a_sync_ends_equal_while_tables_split_and_keys_expire() {
 }
 
 #[test]
+fn keys_that_are_evicted_during_a_sync_do_not_come_back() {
+    let master = ours(4).args("--maxmemory-policy allkeys-random").start();
+    let (replica, mut client) = (ours(2).args("--maxmemory 1mb").start(), master.client());
+    fill(&master, "old", 8000, 2000);
+    let limit = client.info_number("used_memory");
+    client.check(&format!(
+        "CONFIG SET maxmemory {limit} rdb-key-save-delay 100000 => OK"
+    ));
+    start_following(&replica, master.port());
+    master.wait_for_log("Starting BGSAVE for SYNC");
+    fill(&master, "new", 8000, 2000);
+    assert!(client.info_number("evicted_keys") > 4000);
+    assert_eq!(replica.client().info("master_sync_in_progress"), "1");
+    client.check("CONFIG SET maxmemory 0 rdb-key-save-delay 0 => OK");
+    assert_equal(&master, &replica);
+    // What the replica was owed must not have crowded the keys out.
+    client.check("DBSIZE => 4000..=12000");
+    assert_eq!(
+        (syncs(&master), replica.client().info_number("evicted_keys")),
+        ([1, 0], 0)
+    );
+}
+
+#[test]
 fn replicas_that_come_together_share_a_snapshot_and_not_a_pace() {
     let sharing = "--repl-diskless-sync-delay 600 --repl-diskless-sync-max-replicas 3";
     let master = ours(4).args(sharing).start();

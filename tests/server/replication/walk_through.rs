@@ -17,7 +17,10 @@ fn run(line: &str, expected: &str, ports: [u16; 2]) {
         let mut cli = std::process::Command::new(stock_program("redis-cli"));
         let output = cli.args(command.split(' ').map(port)).output().unwrap();
         let text = String::from_utf8(output.stdout).unwrap();
-        String::from_iter(text.lines().filter(|line| line.contains(filter)))
+        match filter.strip_prefix("-o ") {
+            Some(part) => String::from_iter(text.matches(part)),
+            None => String::from_iter(text.lines().filter(|line| line.contains(filter))),
+        }
     };
     match filter {
         "" => assert_eq!(output(), expected, "{line}"),
@@ -42,7 +45,7 @@ fn the_move_from_redis_and_back_loses_no_write() {
     let steps = lines.windows(2);
     let steps =
         Vec::from_iter(steps.filter_map(|it| Some((it[0].strip_prefix("$ redis-cli ")?, it[1]))));
-    assert_eq!(steps.len(), 9);
+    assert_eq!(steps.len(), 10);
     for stock in Stock::ALL {
         let servers = [Server::stock(stock).args(SETTINGS), ours(4)].map(|it| it.start());
         let progress = std::sync::Arc::new((AtomicI64::new(0), AtomicBool::new(false)));

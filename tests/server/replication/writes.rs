@@ -10,11 +10,25 @@ const SCRIPT: &str = "local member = redis.pcall('spop', 'e1') \
     redis.pcall('rpush', 'l1', tostring(member)) redis.pcall('incrbyfloat', 'n1', 0.5) \
     redis.call('set', 'time', redis.call('time')[2], 'px', ARGV[1])";
 
+/// Leaves out what docs/replication.md says may not cross between versions.
+fn replays_anywhere(command: &Words, is_from_ours: bool) -> bool {
+    let has = |text: &str| (command.iter()).any(|word| word.ends_with(text.as_bytes()));
+    let stores_an_order =
+        has("SORT") && has("STORE") || has("COUNT") && (has("STORE") || has("STOREDIST"));
+    !has("0x10") && (is_from_ours || !stores_an_order)
+}
+
 /// Generated commands of every family, alone and in transactions, with scripts and short expiries.
 pub fn write_at_random(master: &Server, rng: &mut Rng, count: usize) {
     let (mut own, mut commands) = (rng.fork(), Vec::new());
     let mut generator = Generator::new(rng);
-    let mut generate = || generator.command(FAMILIES_OF_7_2);
+    let is_ours = master.client().try_info("slotwise_version").is_some();
+    let mut generate = || loop {
+        let command = generator.command(FAMILIES_OF_7_2);
+        if replays_anywhere(&command, is_ours) {
+            return command;
+        }
+    };
     while commands.len() < count {
         match own.u32(..40) {
             0 => commands.push(args!["EVAL", SCRIPT, 0, own.u32(1..20)]),
