@@ -23,7 +23,10 @@ pub fn replconf(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     while let Some(option) = args.word() {
         match option.upper() {
             // Neither is answered. A link's own GETACKs never come this way.
-            b"ACK" => return Ok(acknowledge(call.core, id, args.rest())),
+            b"ACK" => {
+                acknowledge(call.core, id, args.rest());
+                return Ok(());
+            }
             b"GETACK" => return Ok(()),
             b"LISTENING-PORT" => said.port = args.integer()?,
             b"IP-ADDRESS" => said.host = Some(host(args.bytes()?)?),
