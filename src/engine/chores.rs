@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 const SPARSE_SLICES_PER_ROUND: usize = 16;
 /// A client that has been quiet this long gives its buffers back.
 const BUFFER_IDLE_TIME: Duration = Duration::from_secs(2);
+/// One large request must not leave a large buffer with a client that stays busy.
+const MAX_KEPT_INPUT_BYTES: usize = 256 * 1024;
 /// Settled waiters are swept out this often.
 const WAITER_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -84,10 +86,12 @@ impl Core {
             let is_idle = self.now - client.last_active >= BUFFER_IDLE_TIME;
             let capacity = client.output.buffer().capacity();
             let has_buffers = capacity + client.input.capacity() + client.bytes_in_flight > 0;
+            if client.input.is_empty()
+                && (is_idle || client.input.capacity() > MAX_KEPT_INPUT_BYTES)
+            {
+                client.input = BytesMut::new();
+            }
             if is_idle {
-                if client.input.is_empty() {
-                    client.input = BytesMut::new();
-                }
                 client.output.buffer().shrink_to_fit();
                 let has_shrunk = client.output.buffer().capacity() < capacity;
                 self.stats.counters.buffer_shrinks.add(has_shrunk.into());

@@ -103,6 +103,17 @@ fn the_list_shows_input_and_output_that_are_stuck() {
 }
 
 #[test]
+fn a_busy_client_gives_back_the_buffer_of_one_large_request() {
+    at_1_and_4_threads(|server| {
+        let (mut client, id) = connect(server);
+        client.call(format!("EXISTS{}", " some-key".repeat(100_000)));
+        wait_until("the buffer is freed", || {
+            line_of(&mut client, id)["tot-mem"].parse::<u64>().unwrap() < 20_000
+        });
+    });
+}
+
+#[test]
 fn a_killed_client_is_gone_when_kill_replies() {
     at_1_and_4_threads(|server| {
         let mut killer = server.client();
