@@ -16,8 +16,10 @@ use std::sync::Arc;
 
 /// Caps a run, and a tick takes no new run past it. It keeps a tick to about a millisecond.
 const MAX_REQUESTS: usize = 512;
-/// A client with this much input left after a run is not read until it has caught up.
-const MAX_BACKLOG_BYTES: usize = 1 << 20;
+/// The same in bytes, which bounds what a tick adds to memory and to the log.
+const MAX_BYTES: usize = 256 * 1024;
+/// A client with this much input waiting for its turn is not read until it has caught up.
+pub(super) const MAX_BACKLOG_BYTES: usize = 256 * 1024;
 /// A stranger must not fill memory with refusals that it never reads.
 const MAX_UNREAD_BYTES_BEFORE_AUTH: usize = 64 * 1024;
 
@@ -146,6 +148,7 @@ impl Core {
         let exclusive_before = self.exclusive.len();
         self.take_jobs(&mut gathered);
         while filling.requests.len() < max_requests
+            && filling.bytes < MAX_BYTES
             && let Some(client) = self.ready.pop_front()
         {
             let Some(Plan { needs, may_scatter }) = self.read_run(client, filling) else {
@@ -229,6 +232,7 @@ impl Core {
             &mut client.input,
             &mut client.parser,
             limits,
+            if replays { usize::MAX } else { MAX_BYTES },
             |words, range, keys, requests| {
                 let command = match session.last_command {
                     Some(last) if last.is_called_by(words[0]) => Some(last),
@@ -262,7 +266,7 @@ impl Core {
             protocol: client.output.protocol,
         };
         client.last_active = self.now;
-        if client.note_parsed(len - client.input.len(), run.requests.len(), capacity) {
+        if client.note_parsed(len - client.input.len(), capacity) {
             batch.offer_last_input();
         }
         let backlogged = outcome == Ok(false) && client.input.len() > MAX_BACKLOG_BYTES;

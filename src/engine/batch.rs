@@ -41,6 +41,8 @@ pub struct Batch {
     pub keys: Vec<Located>,
     pub requests: Vec<Request>,
     pub runs: Vec<Run>,
+    /// The length of all its requests.
+    pub bytes: usize,
 }
 
 impl Batch {
@@ -56,6 +58,7 @@ impl Batch {
         self.keys.shrink_to(MAX_KEPT_ITEMS);
         self.requests.clear();
         self.runs.clear();
+        self.bytes = 0;
         self.inputs.clear();
         self.adoptable.clear();
         self.unquoted.clear();
@@ -69,6 +72,7 @@ impl Batch {
         input: &mut BytesMut,
         parser: &mut RequestParser,
         limits: RequestLimits,
+        enough_bytes: usize,
         mut take: impl FnMut(&[&[u8]], Range<usize>, &mut Vec<Located>, &mut Vec<Request>) -> Taken,
     ) -> Result<bool, ProtocolError> {
         // SAFETY: the slices that stay in `words` lie in the first `consumed` bytes, which move
@@ -92,12 +96,13 @@ impl Batch {
                 words => take(words, range, &mut self.keys, &mut self.requests),
             };
             consumed += len;
-            if taken == Taken::AsLast {
+            if taken == Taken::AsLast || consumed >= enough_bytes {
                 break Ok(false);
             }
         };
         if consumed > 0 {
             self.inputs.push(input.split_to(consumed));
+            self.bytes += consumed;
         }
         outcome
     }

@@ -1,5 +1,6 @@
 //! A client's life on its core, and the calls by which the transport moves its bytes.
 
+use super::admission::MAX_BACKLOG_BYTES;
 use super::card::Interruptible;
 use super::client::State;
 use super::session::Next;
@@ -59,6 +60,12 @@ impl Core {
         if matches!(client.state, State::Idle) {
             client.state = State::Ready;
             self.ready.push_back(from);
+        } else if client.input.len() > MAX_BACKLOG_BYTES.max(client.parser.needed())
+            && !client.is_waiting()
+            && !client.backlogged
+        {
+            client.backlogged = true;
+            self.attend(from);
         }
     }
 

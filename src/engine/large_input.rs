@@ -13,14 +13,15 @@ const GROWTH: usize = 4;
 
 #[derive(Default)]
 pub(super) struct LargeInput {
-    /// The size of the client's last large request, fading with each small run since.
+    /// The size of the client's last large run, fading with each small run since.
     credit: usize,
     /// The input's capacity, if it was made to fit the request that is arriving.
     fitted: Option<usize>,
 }
 
 impl Client {
-    /// Whether the transport should receive piece by piece, so that it can ask for room.
+    /// Whether the transport should receive piece by piece, so that it can ask for room, and so
+    /// that back-pressure takes hold at once.
     #[inline]
     pub fn sends_large_requests(&self) -> bool {
         self.large.credit >= LARGE_REQUEST_BYTES
@@ -44,20 +45,19 @@ impl Client {
         Some(self.input.split_off(len))
     }
 
-    /// Follows a parse that took `consumed` bytes for `requests` requests from an input of this
+    /// Follows a parse that took `consumed` bytes from an input of this
     /// capacity. Returns whether they filled a buffer of their own, which the client has now left.
     #[inline]
-    pub(super) fn note_parsed(
-        &mut self,
-        consumed: usize,
-        requests: usize,
-        capacity: usize,
-    ) -> bool {
+    pub(super) fn note_parsed(&mut self, consumed: usize, capacity: usize) -> bool {
         if consumed == 0 || (consumed < LARGE_REQUEST_BYTES && self.large.credit == 0) {
             return false;
         }
-        let size = Some(consumed / requests.max(1)).filter(|&size| size >= LARGE_REQUEST_BYTES);
-        self.large.credit = size.unwrap_or(0).max(self.large.credit / 8 * 7);
+        let earned = if consumed < LARGE_REQUEST_BYTES {
+            0
+        } else {
+            consumed
+        };
+        self.large.credit = earned.max(self.large.credit / 8 * 7);
         let filled = self.large.fitted.take() == Some(capacity);
         if filled {
             self.input = BytesMut::from(&self.input[..]);

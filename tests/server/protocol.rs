@@ -151,6 +151,7 @@ fn clients_that_vanish_leave_nothing_behind() {
                 .unwrap()
                 .count()
         };
+        // This may still count the connection by which the server was found ready.
         let at_first = descriptors();
         for request in [
             "",
@@ -162,7 +163,7 @@ fn clients_that_vanish_leave_nothing_behind() {
             (0..8).for_each(|_| server.client().send_raw(request));
         }
         wait_until("only the watcher is left", || {
-            watcher.info_number("connected_clients") == 1 && descriptors() == at_first
+            watcher.info_number("connected_clients") == 1 && descriptors() <= at_first
         });
         assert_eq!(watcher.info_number("blocked_clients"), 0);
     });
@@ -204,4 +205,18 @@ fn mistakes_get_the_errors_of_redis() {
             "#,
         );
     });
+}
+
+#[test]
+fn a_flood_of_requests_waits_in_the_socket_and_not_in_the_cache_s_memory() {
+    let settings = "--appendonly yes --maxmemory 24mb --maxmemory-policy allkeys-lru";
+    Server::builder()
+        .args(settings)
+        .at_1_and_4_threads(|server| {
+            let mut client = server.client();
+            let value = "v".repeat(10_000);
+            let replies = client.pipeline((0..5000).map(|key| args!["SET", key, value]));
+            assert!(replies.iter().all(|reply| reply.matches("OK")));
+            client.check("DBSIZE => 1200..=2500");
+        });
 }

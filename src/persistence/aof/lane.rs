@@ -22,7 +22,7 @@ const NOW_AND_THEN: Duration = Duration::from_secs(30);
 /// How long a lane waits before it tries a failing disk again, or writes a frame just to vouch.
 const PAUSE: Duration = Duration::from_millis(100);
 /// One large value should not leave a large buffer behind.
-const MAX_KEPT_BYTES: usize = 4 << 20;
+const MAX_KEPT_BYTES: usize = 1 << 20;
 
 enum Step {
     Write,
