@@ -28,6 +28,9 @@ const MAX_SMALL_ALLOCATIONS: usize = 32;
 pub trait Encoder: Send {
     fn select(&mut self, db: usize, out: &mut Vec<u8>);
 
+    /// One of the same format, which is in the middle of no entry.
+    fn another(&self) -> Box<dyn Encoder>;
+
     /// Writes a whole entry, also while another is being written in pieces.
     fn whole(&mut self, entry: &Entry, out: &mut Vec<u8>);
 
@@ -131,16 +134,26 @@ impl Output {
         chunk
     }
 
-    /// Writes all that is left of a large value, ahead of everything else.
-    fn write_rest(&mut self, db: usize, entry: &Entry) {
+    /// Writes a large value on the spot. One that has begun goes ahead of everything else.
+    fn write_large(&mut self, db: usize, entry: &Entry, has_begun: bool) {
+        let another = self
+            .encoder
+            .as_ref()
+            .filter(|_| !has_begun)
+            .map(|it| it.another());
+        let interrupted = another.and_then(|another| self.encoder.replace(another));
         let mut pieces = VecDeque::new();
         while pieces.back().is_none_or(|last: &Chunk| last.is_continued) {
-            let piece = self.next_piece(db, entry, false);
+            let mut piece = self.next_piece(db, entry, !has_begun && pieces.is_empty());
+            piece.bytes.shrink_to_fit();
             self.full_bytes += piece.bytes.len();
             pieces.push_back(piece);
         }
-        pieces.append(&mut self.full);
-        self.full = pieces;
+        if has_begun {
+            std::mem::swap(&mut self.full, &mut pieces);
+        }
+        self.full.append(&mut pieces);
+        self.encoder = interrupted.or(self.encoder.take());
     }
 }
 
@@ -354,10 +367,11 @@ impl Db<'_> {
     #[inline(never)]
     pub(super) fn write_if_owed(&mut self, found: Found) {
         if let Some((snapshot, db, entry)) = self.owed(found) {
-            if snapshot.withdraw(db, entry) {
-                snapshot.output.write_rest(db, entry);
-            } else if snapshot.output.wants(entry) {
-                snapshot.output.write(db, entry);
+            let (has_begun, output) = (snapshot.withdraw(db, entry), &mut snapshot.output);
+            if has_begun || output.wants(entry) && is_large(entry) {
+                output.write_large(db, entry, has_begun);
+            } else if output.wants(entry) {
+                output.write(db, entry);
             }
             entry.set_snapshot_mark(!entry.snapshot_mark());
         }

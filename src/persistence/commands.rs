@@ -39,13 +39,13 @@ fn flushall(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     crate::commands::flushall(&mut call.db(), args, out)?;
     let core = &mut *call.core;
     if core.policy.config.save.is_empty() || core.policy.guards.has(Rank::Loading) {
-        save::cancel(core);
+        save::cancel(core, JobKind::BackgroundSave);
     } else if call.session.caller.may_block && core.is_exclusive() {
         // As in Redis, a failure is logged and is no failure of the command.
         let _ = save::on_the_spot(core, &Default::default());
     } else {
         // A snapshot must not hold half of a transaction.
-        save::cancel(core);
+        save::cancel(core, JobKind::BackgroundSave);
         state(core).saves.is_scheduled = true;
         schedule::soon(core);
     }

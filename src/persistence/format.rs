@@ -77,8 +77,7 @@ impl Head {
     }
 
     pub fn encoder(&self) -> Box<dyn Encoder> {
-        let writer = Writer::new(self.version, Arc::clone(&self.config), self.now);
-        Box::new(RdbEncoder(writer))
+        RdbEncoder::boxed(self.version, &self.config, self.now)
     }
 
     pub fn checksum(&self) -> Checksum {
@@ -101,18 +100,38 @@ impl Checksum {
     }
 }
 
-struct RdbEncoder(Writer);
+struct RdbEncoder {
+    writer: Writer,
+    version: Version,
+    config: Arc<Config>,
+    now: Millis,
+}
+
+impl RdbEncoder {
+    fn boxed(version: Version, config: &Arc<Config>, now: Millis) -> Box<dyn Encoder> {
+        Box::new(Self {
+            writer: Writer::new(version, Arc::clone(config), now),
+            version,
+            config: Arc::clone(config),
+            now,
+        })
+    }
+}
 
 impl Encoder for RdbEncoder {
+    fn another(&self) -> Box<dyn Encoder> {
+        Self::boxed(self.version, &self.config, self.now)
+    }
+
     fn select(&mut self, db: usize, out: &mut Vec<u8>) {
         rdb::write_select(db, out);
     }
 
     fn whole(&mut self, entry: &Entry, out: &mut Vec<u8>) {
-        self.0.entry(entry, out);
+        self.writer.entry(entry, out);
     }
 
     fn piece(&mut self, entry: &Entry, budget: usize, out: &mut Vec<u8>) -> bool {
-        self.0.piece(entry, budget, out)
+        self.writer.piece(entry, budget, out)
     }
 }

@@ -22,8 +22,12 @@ const PIECES_AHEAD: usize = 4;
 pub async fn recover(source: Option<Source>) -> Result<(), String> {
     let recovered = match source {
         Some(source) => {
-            let loaded = load(Arc::new(source)).await;
-            loaded.map_err(|fault| format!("cannot load {fault}; `slotwise check` says more"))?
+            let source = Arc::new(source);
+            let loaded = load(Arc::clone(&source)).await;
+            let hint = |fault| format!("cannot load {fault}; `slotwise check` says more");
+            let recovered = loaded.map_err(hint)?;
+            keep_superseded(source).await?;
+            recovered
         }
         None => None,
     };
@@ -48,6 +52,19 @@ pub async fn recover(source: Option<Source>) -> Result<(), String> {
         load::end(core);
     })
     .await;
+    Ok(())
+}
+
+/// Redis's files may have won by mistake, and our next commit would delete what they won against.
+async fn keep_superseded(source: Arc<Source>) -> Result<(), String> {
+    if let Some(manifest) = source.superseded.clone() {
+        let moved = off_core(move || source.store.set_aside(&manifest))
+            .await
+            .flatten();
+        let attic = moved
+            .map_err(|error| format!("cannot set our older files aside: {}", os_reason(&error)))?;
+        log::warn!("Our older files are now in {attic:?}");
+    }
     Ok(())
 }
 

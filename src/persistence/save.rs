@@ -115,16 +115,15 @@ async fn write_and_commit(
     job: &Arc<Job>,
 ) -> io::Result<()> {
     with_core(|core| state(core).lock(&target.store)).map_err(io::Error::other)?;
+    let shared = with_core(|core| core.shared);
+    // A save that was cancelled too late may still be deleting all files but its own.
+    off_core(move || drop(committing(shared))).await?;
     let streams = match target.is_single_file {
         true => vec![snapshot.joined()],
         false => snapshot.by_shard(),
     };
     let files = write_files(streams, &target.store, target.generation, job).await?;
-    let (shared, target, job) = (
-        with_core(|core| core.shared),
-        Arc::clone(target),
-        Arc::clone(job),
-    );
+    let (target, job) = (Arc::clone(target), Arc::clone(job));
     off_core(move || {
         let _alone = committing(shared);
         job.check().and_then(|()| target.commit(files))
@@ -202,9 +201,9 @@ async fn copy(mut stream: RdbStream, file: &DataFile, job: &Job) -> io::Result<(
     file.sync().await
 }
 
-/// Stops a running save, whose snapshot is not wanted any more.
-pub fn cancel(core: &Core) {
-    if let Some(job) = state(core).job.take_if(|job| job.kind != JobKind::Rewrite) {
+/// Stops a running save of this kind, whose snapshot is not wanted any more.
+pub fn cancel(core: &Core, kind: JobKind) {
+    if let Some(job) = state(core).job.take_if(|job| job.kind == kind) {
         job.cancel();
         (core.shared.cores().iter()).for_each(|id| core.shared.wake(id));
     }
@@ -212,7 +211,8 @@ pub fn cancel(core: &Core) {
 
 /// Saves before it returns, in an exclusive unit. The cores stand still, so plain threads write.
 pub fn on_the_spot(core: &mut Core, options: &Options) -> io::Result<()> {
-    cancel(core);
+    cancel(core, JobKind::Save);
+    cancel(core, JobKind::BackgroundSave);
     let target = Target::now(core);
     state(core).saves.started += 1;
     let locked = state(core).lock(&target.store).map_err(io::Error::other);

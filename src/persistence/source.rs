@@ -22,6 +22,8 @@ pub struct Source {
     pub logs: Vec<PathBuf>,
     /// What else was there, and why it was passed over.
     pub notice: Option<String>,
+    /// Ours, if that is what was passed over.
+    pub superseded: Option<Manifest>,
 }
 
 /// How the commands of an AOF ended.
@@ -63,9 +65,10 @@ impl Source {
                 Self::ours(store, manifest, Some(notice))
             }
             manifest => Self {
-                notice: manifest.map(|_| {
+                notice: manifest.as_ref().map(|_| {
                     format!("Using {first:?}, which has changed since {ours:?} was written")
                 }),
+                superseded: manifest,
                 ..Self::of_redis(store, theirs)
             },
         }))
@@ -78,6 +81,7 @@ impl Source {
             logs: store.log_paths(&manifest),
             manifest: Some(manifest),
             notice,
+            superseded: None,
         }
     }
 
@@ -90,6 +94,7 @@ impl Source {
             bases: files[..usize::from(has_base)].to_vec(),
             logs: if store.is_aof() { files } else { Vec::new() },
             notice: None,
+            superseded: None,
         }
     }
 

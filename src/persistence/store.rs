@@ -5,6 +5,7 @@
 use super::fault::Fault;
 use super::manifest::{Generation, Manifest};
 use super::redis_files;
+use super::state::unix_seconds;
 use crate::config::{Config, os_reason, write_atomically};
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -119,6 +120,33 @@ impl Store {
         }
         self.delete_files(None, None);
         Ok(())
+    }
+
+    /// Makes a directory for files that are kept only in case somebody wants them back.
+    pub fn make_attic(&self, label: &str) -> io::Result<PathBuf> {
+        let named = |attempt| {
+            self.dir
+                .join(format!("{label}-{}-{attempt}", unix_seconds()))
+        };
+        let attic = (1..).map(named).find(|path| !path.exists());
+        let attic = attic.unwrap_or_default();
+        fs::create_dir(&attic).map(|()| attic)
+    }
+
+    /// Moves a manifest and its files to an attic, where no commit will delete them.
+    pub fn set_aside(&self, manifest: &Manifest) -> io::Result<PathBuf> {
+        let attic = self.make_attic("superseded")?;
+        let files = [
+            self.base_paths(manifest),
+            self.log_paths(manifest),
+            vec![self.manifest_path()],
+        ];
+        for path in files.iter().flatten().filter(|path| path.exists()) {
+            let moved = attic.join(path.file_name().unwrap_or_default());
+            // The AOF's directory may be on another filesystem.
+            fs::rename(path, &moved).or_else(|_| fs::copy(path, &moved).map(drop))?;
+        }
+        Ok(attic)
     }
 
     /// Deletes the files of a generation that failed, but for any that the manifest names after all.

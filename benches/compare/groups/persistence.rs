@@ -41,9 +41,9 @@ pub fn aof() -> Vec<Scenario> {
             row("SET, depth 1", set(1)).target(THROUGHPUT, target),
             row("SET, depth 16", set(16)).target(THROUGHPUT, target),
             row("SET, one connection", set(1).connections(1)),
-            buffered("SET, depth 1, buffered against direct", set(1)),
+            buffered("buffered against direct, depth 1", set(1)),
             buffered(
-                "SET, one connection, buffered against direct",
+                "buffered against direct, one connection",
                 set(1).connections(1),
             ),
         ]);

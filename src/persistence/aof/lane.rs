@@ -21,6 +21,8 @@ const EVERY_SECOND: Duration = Duration::from_secs(1);
 const NOW_AND_THEN: Duration = Duration::from_secs(30);
 /// How long a lane waits before it tries a failing disk again, or writes a frame just to vouch.
 const PAUSE: Duration = Duration::from_millis(100);
+/// A write costs about as much as ten requests, so one of less than this is worth a tick's wait.
+const SMALL_BATCH_BYTES: usize = 16 * 1024;
 /// One large value should not leave a large buffer behind.
 const MAX_KEPT_BYTES: usize = 1 << 20;
 
@@ -43,6 +45,8 @@ pub struct Lane {
     /// Whole parts that are being written, and how much of them is in the file.
     batch: Vec<u8>,
     batch_written: usize,
+    /// The tick in which it last finished a write or a sync that replies waited for.
+    released_at: Option<Instant>,
     has_unsynced: bool,
     last_sync: Instant,
     last_attempt: Instant,
@@ -60,6 +64,7 @@ impl Lane {
             ordered: generation,
             batch: Vec::new(),
             batch_written: 0,
+            released_at: None,
             has_unsynced: false,
             last_sync: Instant::now(),
             last_attempt: Instant::now(),
@@ -75,7 +80,11 @@ impl Lane {
     async fn run(mut self) {
         loop {
             match until(|core| self.next_step(core)).await {
-                Step::Write => self.write().await,
+                Step::Write => {
+                    let began = Instant::now();
+                    self.write().await;
+                    self.note_release("aof-write", began);
+                }
                 Step::TopUp => {
                     let outcome = self.file.top_up_reserve().await;
                     self.note(outcome.map_err(|error| Trouble::NoReserve(os_reason(&error))));
@@ -87,8 +96,7 @@ impl Lane {
                 }
                 Step::SyncNow => {
                     self.sync().await;
-                    let took = self.last_sync.elapsed();
-                    with_core(|core| core.note_latency("aof-fsync-always", took));
+                    self.note_release("aof-fsync-always", self.last_sync);
                 }
                 Step::SyncBeside => {
                     let sync = self.sync();
@@ -118,7 +126,7 @@ impl Lane {
             }
         }
         // The next journal's lane may be reading already.
-        if self.batch.is_empty() && !self.journal.is_closing() {
+        if self.batch.is_empty() && !self.journal.is_closing() && !self.lingers(core) {
             std::mem::swap(&mut self.batch, core.unread_log(LogReader::AppendOnlyFile));
         }
         let has_paused = core.now >= self.last_attempt + PAUSE;
@@ -139,6 +147,25 @@ impl Lane {
         } else {
             (has_paused && self.file.has_unvouched_sync()).then_some(Step::Vouch)
         }
+    }
+
+    fn note_release(&mut self, event: &'static str, began: Instant) {
+        with_core(|core| {
+            core.note_latency(event, began.elapsed());
+            self.released_at = Some(core.now);
+        });
+    }
+
+    /// Lets the replies that have just been released leave first, so that the requests which
+    /// arrive meanwhile share the next write.
+    fn lingers(&self, core: &mut Core) -> bool {
+        let waiting = core.unread_log(LogReader::AppendOnlyFile).len();
+        let lingers =
+            self.released_at == Some(core.now) && (1..SMALL_BATCH_BYTES).contains(&waiting);
+        if lingers {
+            core.shared.wake(core.id);
+        }
+        lingers
     }
 
     async fn write(&mut self) {

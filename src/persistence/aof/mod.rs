@@ -4,6 +4,8 @@
 //! from it, except while the AOF is being turned on, when there is no base to go with it yet.
 
 mod frames;
+#[cfg(test)]
+mod fuzz;
 mod journal;
 mod lane;
 mod ledger;

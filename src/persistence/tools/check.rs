@@ -5,7 +5,6 @@ use crate::config::{Config, os_reason};
 use crate::persistence::fault::Fault;
 use crate::persistence::manifest::Manifest;
 use crate::persistence::source::{Ending, Source};
-use crate::persistence::state::unix_seconds;
 use crate::persistence::store::{sync_path, total_bytes};
 use crate::rdb::{self, Version};
 use std::fs::{self, File};
@@ -129,18 +128,9 @@ fn bytes_past(path: &Path, offset: u64) -> u64 {
     total_bytes(&[path.to_owned()]).saturating_sub(offset)
 }
 
-/// Copies all of the source's files to a new directory beside them.
+/// Copies all of the source's files to a new directory.
 fn keep_copy(source: &Source) -> io::Result<PathBuf> {
-    let named = |attempt| {
-        source
-            .name()
-            .with_file_name(format!("before-fix-{}-{attempt}", unix_seconds()))
-    };
-    let directory = (1..)
-        .map(named)
-        .find(|path| !path.exists())
-        .unwrap_or_default();
-    fs::create_dir(&directory)?;
+    let directory = source.store.make_attic("before-fix")?;
     for path in source.files().into_iter().chain([source.name()]) {
         if let Some(name) = path.file_name().filter(|_| path.exists()) {
             fs::copy(&path, directory.join(name))?;

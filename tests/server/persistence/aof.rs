@@ -204,3 +204,26 @@ fn files_are_direct_unless_the_setting_or_the_filesystem_says_no() {
     server.restart();
     server.client().check("GET a => \"1\"");
 }
+
+#[test]
+fn a_client_that_never_pauses_still_hears_its_replies() {
+    let settings = "--appendfsync always --requirepass secret";
+    Server::builder()
+        .args(AOF)
+        .args(settings)
+        .at_1_and_4_threads(|server| {
+            let mut client = server.client();
+            client.check("AUTH secret => OK");
+            let mut sender = Client::over(client.socket().try_clone().unwrap());
+            std::thread::scope(|scope| {
+                let sending = move || while sender.try_send_raw("INCR a\r\n").is_ok() {};
+                scope.spawn(sending);
+                (1..=2000).for_each(|count| assert_eq!(client.read().int(), count));
+                server.kill();
+            });
+            server.restart();
+            server
+                .client()
+                .check("AUTH secret => OK \n INCR a => 2001..=100000000");
+        });
+}

@@ -140,4 +140,10 @@ fn ours_win_unless_theirs_have_changed_since_and_the_log_says_which() {
     server.restart();
     server.client().check("GET a => \"restored\"");
     assert!(server.log().contains("dump.rdb\", which has changed"));
+
+    server.client().check("SAVE => OK");
+    let mut manifests = files(&server.dir(), ".slotwise").into_iter();
+    let kept = manifests.find(|it| it.to_str().unwrap().contains("superseded"));
+    let older = on_copy_of(Server::builder(), kept.unwrap().parent().unwrap());
+    older.client().check("GET a => \"ours\"");
 }

@@ -299,3 +299,51 @@ fn a_second_server_on_the_same_data_is_refused() {
             .check("SAVE => OK");
     }
 }
+
+#[test]
+fn flushall_in_a_transaction_or_a_script_never_saves_half_of_it() {
+    let script = "EVAL \"redis.call('FLUSHALL') redis.call('SET', 'b', 2)\" 0";
+    for commands in [&["MULTI", "FLUSHALL", "SET b 2", "EXEC"][..], &[script]] {
+        Server::builder()
+            .args("--save '3600 1000'")
+            .at_1_and_4_threads(|server| {
+                let mut client = server.client();
+                client.check("SET a 1 => OK \n SAVE => OK");
+                assert!(
+                    !client
+                        .pipeline(commands.iter().copied())
+                        .iter()
+                        .any(Value::is_error)
+                );
+                client.wait_for_info("rdb_changes_since_last_save", 0);
+                server.kill();
+                server.restart();
+                server.client().check("MGET a b => [nil, \"2\"]");
+            });
+    }
+}
+
+#[test]
+fn writers_that_outrun_a_save_wait_for_it() {
+    const MB: i64 = 1 << 20;
+    let settings = "--rdbcompression no --rdbchecksum no --rdb-key-save-delay 5000";
+    let mut server = Server::builder().threads(1).args(settings).start();
+    let mut client = server.client();
+    let touch_all = |client: &mut Client, letter: &str| {
+        let backlog_after = |key| {
+            client.call(args!["SETRANGE", key, MB / 2, letter]);
+            client.info_number("current_save_backlog_bytes")
+        };
+        (0..120).map(backlog_after).max().unwrap()
+    };
+    touch_all(&mut client, "a");
+    client.check("BGSAVE => Background saving started");
+    let backlog = touch_all(&mut client, "b");
+    assert!(backlog < 40 * MB, "{backlog} bytes waited");
+    client.check("CONFIG SET rdb-key-save-delay 0 => OK");
+    wait_for_jobs(&mut client);
+    server.restart();
+    server
+        .client()
+        .check("DBSIZE => 120 \n GETRANGE 119 -1 -1 => \"a\"");
+}
