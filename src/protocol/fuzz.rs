@@ -29,12 +29,13 @@ fn requests(bytes: &[u8], step: usize) -> (Vec<Vec<Vec<u8>>>, Option<ProtocolErr
     for end in (0..bytes.len()).step_by(step).chain([bytes.len()]) {
         loop {
             let mut words = Vec::new();
-            let (len, words) = match parser.parse(&bytes[start..end], RequestLimits::NONE, &mut words) {
-                Ok(Parsed::Whole { len }) => (len, words.into_iter().map(Vec::from).collect()),
-                Ok(Parsed::Quoted { len, words }) => (len, words),
-                Ok(Parsed::Incomplete) => break,
-                Err(error) => return (found, Some(error)),
-            };
+            let (len, words) =
+                match parser.parse(&bytes[start..end], RequestLimits::NONE, &mut words) {
+                    Ok(Parsed::Whole { len }) => (len, words.into_iter().map(Vec::from).collect()),
+                    Ok(Parsed::Quoted { len, words }) => (len, words),
+                    Ok(Parsed::Incomplete) => break,
+                    Err(error) => return (found, Some(error)),
+                };
             start += len;
             found.push(words);
         }

@@ -2,6 +2,8 @@
 
 mod error;
 mod frame;
+#[cfg(test)]
+mod fuzz;
 mod glob;
 mod grisu;
 mod long_double;

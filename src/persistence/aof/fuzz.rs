@@ -67,7 +67,7 @@ fn read(files: [Vec<u8>; 2]) -> (Vec<u8>, Option<Fault>) {
 proptest! {
     #![proptest_config(crate::seeded(300))]
     #[test]
-    fn a_changed_bit_is_found_and_only_whole_units_before_it_are_read(at: usize, bit in 0..8) {
+    fn a_changed_bit_is_found_and_only_whole_units_before_it_are_read(at: usize, bit in 0..8u8) {
         let mut files = [0, 1].map(|lane| file_of(lane, &parts_of(lane)));
         let (whole, _) = read(files.clone());
         prop_assert!(whole.ends_with(b"abcdefghijklmnopqrstuvwx"));

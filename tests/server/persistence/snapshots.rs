@@ -347,3 +347,30 @@ fn writers_that_outrun_a_save_wait_for_it() {
         .client()
         .check("DBSIZE => 120 \n GETRANGE 119 -1 -1 => \"a\"");
 }
+
+#[test]
+fn eviction_takes_nothing_from_a_running_save_and_is_in_the_aof() {
+    let slow = Server::builder()
+        .args(AOF)
+        .args("--maxmemory-policy allkeys-random");
+    slow.at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.pipeline(crowd(0..3000));
+        let saved = contents(server);
+        let limit = client.info_number("used_memory") - 100_000;
+        client.check(
+            "CONFIG SET rdb-key-save-delay 100000000 => OK \n BGSAVE => Background saving started",
+        );
+        client.call(args!["CONFIG", "SET", "maxmemory", limit]);
+        client.pipeline(crowd(3000..4000));
+        client.check("CONFIG SET rdb-key-save-delay 0 maxmemory 0 => OK");
+        assert!(client.info_number("evicted_keys") > 100);
+        wait_for_jobs(&mut client);
+        let logged = contents(server);
+        server.kill();
+        server.restart();
+        assert_holds(server, &logged);
+        server.restart_with(|same| same.args("--appendonly no"));
+        assert_holds(server, &saved);
+    });
+}
