@@ -65,6 +65,7 @@ pub const APPLY_CONFIG: &[ApplyHook] = &[
 pub const FOLLOW_CONFIG: &[fn(&mut Core, &Config, &Config)] = &[
     acl::follow_config,
     memory::follow_config,
+    super::commands::tracking::follow_config,
 ];
 
 /// The lines that CONFIG REWRITE writes for a directive that is not a setting.

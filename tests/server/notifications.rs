@@ -115,6 +115,19 @@ fn a_key_that_nobody_touches_is_announced_when_it_expires() {
 }
 
 #[test]
+fn an_evicted_key_is_announced_and_invalidated() {
+    at_1_and_4_threads(|server| {
+        let (mut listener, mut client) = (listener(server, "Ee"), server.client3());
+        client.check("SET a 1 EX 100\nCLIENT TRACKING on NOLOOP\nGET a");
+        server
+            .client()
+            .check("CONFIG SET maxmemory-policy volatile-random maxmemory 1");
+        listener.expect(r#"["pmessage", "__key*", "__keyevent@0__:evicted", "a"]"#);
+        client.expect(r#">["invalidate", ["a"]]"#);
+    });
+}
+
+#[test]
 fn events_keep_the_order_of_a_pipeline_across_shards() {
     at_1_and_4_threads(|server| {
         let (mut listener, mut client) = (listener(server, "E$"), server.client());

@@ -224,3 +224,23 @@ fn a_full_mailbox_loses_nothing() {
         }
     });
 }
+
+#[test]
+fn a_replica_s_subscribers_hear_its_master() {
+    at_1_and_4_threads(|master| {
+        let replica = Server::start(master.threads());
+        let (mut sender, mut subscriber) = (master.client(), replica.client());
+        sender.check("CONFIG SET repl-diskless-sync-delay 0");
+        subscriber.check(&format!("REPLICAOF 127.0.0.1 {}", master.port()));
+        subscriber.wait_for_info("master_link_status", "up");
+        subscriber.check("SUBSCRIBE ch\nSSUBSCRIBE ch");
+        sender.check(
+            r#"
+            PUBLISH ch one                                  => 0
+            EVAL "return redis.call('spublish', 'ch', 2)" 0 => 0
+            "#,
+        );
+        subscriber.expect(r#"["message", "ch", "one"]"#);
+        subscriber.expect(r#"["smessage", "ch", "2"]"#);
+    });
+}

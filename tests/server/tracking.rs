@@ -163,7 +163,10 @@ fn the_limit_on_tracked_keys_is_for_all_shards_together() {
         ));
         (0..2990).for_each(|_| reader.expect(r#">["invalidate", ["key..."]]"#));
         expect_invalidations(&mut reader, &[]);
-        assert_eq!(server.client().info_number("tracking_total_keys"), 10);
+        let mut admin = server.client();
+        assert_eq!(admin.info_number("tracking_total_keys"), 10);
+        admin.check("CONFIG SET tracking-table-max-keys 8");
+        expect_invalidations(&mut reader, &[r#"["key..."]"#; 2]);
     });
 }
 

@@ -215,12 +215,17 @@ impl Core {
         }
         self.post.is_trimming_tracked_keys = true;
         self.submit(Needs::reading(self.shared.cores()), |core| {
-            let excess = core.excess_of_tracked_keys().min(MAX_TRIMMED_KEYS);
-            let mut db = core.workspace.db(Caller::default(), &[]);
-            (0..excess).for_each(|_| db.untrack_any());
             core.post.is_trimming_tracked_keys = false;
-            core.limit_tracked_keys();
+            core.trim_tracked_keys();
         });
+    }
+
+    /// Invalidates a slice of the excess now, and the rest in later units. It needs every shard.
+    pub fn trim_tracked_keys(&mut self) {
+        let excess = self.excess_of_tracked_keys().min(MAX_TRIMMED_KEYS);
+        let mut db = self.workspace.db(Caller::default(), &[]);
+        (0..excess).for_each(|_| db.untrack_any());
+        self.limit_tracked_keys();
     }
 
     fn excess_of_tracked_keys(&self) -> usize {

@@ -1,5 +1,6 @@
 //! The subcommands of CLIENT for client-side caching.
 
+use crate::config::Config;
 use crate::engine::prelude::*;
 use crate::engine::{Card, ClientFlags, Core, Mode, Session, Tracking};
 use crate::stats::info::Info;
@@ -200,6 +201,10 @@ fn trackinginfo(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
     out.bulk("prefixes");
     out.bulks(tracking.map_or(&Prefixes::new(), |tracking| &tracking.prefixes));
     Ok(())
+}
+
+pub fn follow_config(core: &mut Core, _: &Config, _: &Config) {
+    core.trim_tracked_keys();
 }
 
 pub fn info(core: &mut Core, info: &mut Info) {
