@@ -6,6 +6,7 @@
 
 mod server;
 
+mod cluster;
 mod persistence;
 mod sentinel;
 

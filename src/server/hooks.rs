@@ -23,6 +23,7 @@ pub const INFO: &[InfoHook] = &[
     ("Memory", crate::persistence::describe_memory),
     ("Replication", crate::replication::info),
     ("Stats", crate::replication::stats),
+    ("Stats", crate::cluster::migrate::info),
     ("Memory", crate::replication::describe_memory),
 ];
 

@@ -19,6 +19,7 @@ mod layout;
 mod lists;
 mod manual;
 mod memory;
+mod migrate;
 mod monitoring;
 mod notifications;
 mod one_order;

@@ -1,0 +1,3 @@
+//! Redis Cluster, on Redis's own bus. `docs/cluster.md` is its manual.
+
+pub mod migrate;
