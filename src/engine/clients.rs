@@ -65,7 +65,6 @@ impl Core {
             && !client.backlogged
         {
             client.backlogged = true;
-            self.attend(from);
         }
     }
 

@@ -117,8 +117,10 @@ impl Core {
         for (_, client) in self.clients.iter_mut() {
             let is_running = matches!(client.state, State::Running);
             if numbers.contains(&client.horizon) && !client.is_fed && !is_running {
-                let failed = Reply::new(client.output.protocol);
-                let held = std::mem::replace(&mut client.output, failed);
+                // A copy has the attached values in line, so that it can be parsed.
+                let mut held = Reply::default();
+                held.copy_from(&client.output, 0..client.output.bytes().len());
+                client.output.clear();
                 client.milestone = None;
                 let mut rest = held.bytes();
                 while let Ok(Some((_, len))) = Frame::parse(rest) {

@@ -109,13 +109,7 @@ impl Sockets {
             (Some(Ending::Now), ..) => self.close(core, index),
             (Some(_), ..) if finished() => self.close(core, index),
             (_, Receiving::Stopped, false) => link.receive(&mut self.ring, index, client),
-            (_, Receiving::Multishot, backlogged)
-                if backlogged || (client.sends_large_requests() && link.tls.is_none()) =>
-            {
-                link.receiving = Receiving::Cancelling;
-                self.ring.cancel_receive(index);
-            }
-            _ => {}
+            _ => link.stop_multishot_if_flooded(&mut self.ring, index, client),
         }
     }
 
@@ -185,6 +179,10 @@ impl Sockets {
                 });
         }
         if more {
+            // Not left to `attend`, which a client misses while its replies wait for the disk.
+            if let Some(client) = link.client.and_then(|client| core.clients.get(client)) {
+                link.stop_multishot_if_flooded(&mut self.ring, index, client);
+            }
             return;
         }
         let goes_on = result > 0
@@ -275,6 +273,15 @@ impl Link {
                 index,
                 self.incoming.spare_capacity_mut(),
             )
+        }
+    }
+
+    #[inline]
+    fn stop_multishot_if_flooded(&mut self, ring: &mut Ring, index: usize, client: &Client) {
+        let prefers_pieces = client.sends_large_requests() && self.tls.is_none();
+        if self.receiving == Receiving::Multishot && (client.backlogged || prefers_pieces) {
+            self.receiving = Receiving::Cancelling;
+            ring.cancel_receive(index);
         }
     }
 
