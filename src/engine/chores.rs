@@ -82,6 +82,7 @@ impl Core {
     }
 
     fn release_idle_buffers(&mut self) {
+        let mut are_all_idle = true;
         for (_, client) in self.clients.iter_mut() {
             let is_idle = self.now - client.last_active >= BUFFER_IDLE_TIME;
             let capacity = client.output.buffer().capacity();
@@ -99,6 +100,10 @@ impl Core {
             if has_buffers || !is_idle {
                 client.publish();
             }
+            are_all_idle &= is_idle;
+        }
+        if are_all_idle {
+            self.spare_scattered.clear();
         }
     }
 

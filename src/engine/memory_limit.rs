@@ -5,7 +5,7 @@
 //! allowance is spent is the sum taken again. A core that finds it over the limit holds its clients
 //! back while a unit on all shards evicts. The verdict then serves the guard of rank `Memory`.
 
-use super::{Attempt, Core, Needs, Policy, Rank};
+use super::{Attempt, ClientFlags, ClientRef, Core, Needs, Policy, Rank};
 use crate::commands::{Flags, Outcome};
 use crate::config::{ClientMemoryLimit, MaxmemoryPolicy};
 use crate::keyspace::{Caller, Reclaimer};
@@ -13,13 +13,17 @@ use crate::protocol::Error;
 use crate::stats::memory;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
-use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 /// Eviction goes on to this fraction under the limit, so that one unit serves many writes.
 const HEADROOM_DIVISOR: u64 = 2048;
 /// The cores together keep at most this fraction of the limit unreported.
 const UNREPORTED_DIVISOR: u64 = 8192;
+/// Under a limit, an empty buffer that is kept for reuse takes the place of keys or of clients.
+const MAX_KEPT_BYTES: usize = 16 * 1024;
+/// How soon a slice looks again whether the messages of the last one have been sent.
+const SETTLING_INTERVAL: Duration = Duration::from_micros(100);
 /// A lower `maxmemory-clients` would leave no room for the CONFIG SET that corrects it.
 const MIN_CLIENT_LIMIT_BYTES: u64 = 128 * 1024;
 
@@ -57,6 +61,8 @@ pub struct Overrun {
 pub struct MemoryLedger {
     all: Allowance,
     pub(super) clients: Allowance,
+    /// The cores that have yet to send what the last slice had to tell their clients.
+    unsettled: AtomicUsize,
     pub overrun: Mutex<Overrun>,
 }
 
@@ -139,6 +145,11 @@ impl Core {
             0 => policy.guards.clear(Rank::Memory),
             _ => policy.guards.set(Rank::Memory, guard),
         });
+        // A core that only delivers messages would not notice before its next chores.
+        for id in self.shared.cores().without(self.id).iter() {
+            self.send_task(id, Self::refresh_policy);
+        }
+        memory::release_promptly(self.policy.config.maxmemory > 0);
         if self.memory.limit == 0 {
             self.note_overrun(false);
         } else if !matches!(
@@ -146,6 +157,30 @@ impl Core {
             Eviction::Holding | Eviction::Background
         ) {
             self.start_slice(Eviction::Background);
+        }
+    }
+
+    /// The largest empty buffer to keep, given what is usual for its kind.
+    #[inline]
+    pub(super) fn max_kept_bytes(&self, usual: usize) -> usize {
+        if self.memory.is_on {
+            MAX_KEPT_BYTES
+        } else {
+            usual
+        }
+    }
+
+    /// The same for a client's output. One that gets messages keeps none under a limit, or those
+    /// about evictions would leave more memory in use than they found.
+    #[inline]
+    pub fn max_kept_output_bytes(&self, client: Option<ClientRef>, usual: usize) -> usize {
+        let listens = |which| {
+            let session = self.clients.get(which).and_then(|it| it.session.as_ref());
+            session.is_some_and(|it| it.card.has(ClientFlags::PUBSUB | ClientFlags::TRACKING))
+        };
+        match self.memory.is_on && client.is_some_and(listens) {
+            true => 0,
+            false => self.max_kept_bytes(usual),
         }
     }
 
@@ -254,10 +289,22 @@ impl Core {
         if self.memory.limit == 0 {
             return;
         }
+        if self.shared.memory.unsettled.load(SeqCst) > 0 {
+            self.memory.eviction = Eviction::Holding;
+            self.timers.start(self.now + SETTLING_INTERVAL, |core| {
+                if core.memory.holds_clients() {
+                    core.start_slice(Eviction::Holding);
+                }
+            });
+            return;
+        }
         let began = Instant::now();
         let time = slice_time(self.policy.config.maxmemory_eviction_tenacity);
         let outcome = self.free_memory(|| began.elapsed() < time);
         self.note_latency("eviction-cycle", began.elapsed());
+        if !self.workspace.effects.notices.is_empty() {
+            self.await_messages();
+        }
         let watch = &mut self.memory;
         watch.is_full = outcome.is_none();
         watch.slices_owed = watch.slices_owed.saturating_sub(1);
@@ -276,6 +323,22 @@ impl Core {
                 self.start_slice(Eviction::Background);
             }
             Some(_) => self.start_slice(Eviction::Holding),
+        }
+    }
+
+    /// Events and invalidations can take more memory than their keys did. If the next slice counted
+    /// them before they had left, eviction would feed on itself until no key was left.
+    fn await_messages(&mut self) {
+        let cores = self.shared.cores();
+        self.shared.memory.unsettled.fetch_add(cores.len(), SeqCst);
+        for id in cores.iter() {
+            self.send_task(id, |core| {
+                // Not due in this tick, so the core sends first.
+                core.timers
+                    .start(core.now + Duration::from_nanos(1), |core| {
+                        core.shared.memory.unsettled.fetch_sub(1, SeqCst);
+                    });
+            });
         }
     }
 

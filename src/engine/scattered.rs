@@ -77,7 +77,7 @@ impl Part {
         out.copy_from(&self.replies, reply.start + skip..reply.end);
     }
 
-    fn clear(&mut self) {
+    fn clear(&mut self, kept_reply_bytes: usize) {
         (self.batch, self.stitched) = (None, 0);
         self.steps.clear();
         self.steps.shrink_to(MAX_KEPT_STEPS);
@@ -86,7 +86,7 @@ impl Part {
         self.ends.clear();
         self.ends.shrink_to(MAX_KEPT_STEPS);
         self.replies.clear();
-        self.replies.buffer().shrink_to(MAX_KEPT_REPLY_BYTES);
+        self.replies.buffer().shrink_to(kept_reply_bytes);
     }
 }
 
@@ -353,10 +353,10 @@ impl Core {
     fn finish_scattered(&mut self, mut unit: Scattered) {
         let batch = unit.batch.take().expect("a unit under way has its batch");
         self.answer_runs(&mut unit, &batch);
-        unit.needs
-            .shards
-            .iter()
-            .for_each(|shard| unit.part(shard).clear());
+        let kept_bytes = self.max_kept_bytes(MAX_KEPT_REPLY_BYTES);
+        for shard in unit.needs.shards.iter() {
+            unit.part(shard).clear(kept_bytes);
+        }
         unit.runs.clear();
         (unit.needs, unit.joint) = Default::default();
         self.spare_scattered.push(unit);

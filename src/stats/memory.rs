@@ -8,7 +8,7 @@ use crossbeam_utils::CachePadded;
 use libmimalloc_sys as mi;
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_void};
+use std::ffi::{CStr, c_char, c_long, c_void};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
@@ -17,6 +17,8 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 const MAX_OWNED_TALLIES: usize = 256;
 /// mimalloc has size classes up to here, and maps larger blocks one by one.
 const LARGEST_CLASS_BYTES: usize = 512 << 10;
+/// `mi_option_purge_delay`, which the bindings do not name.
+const PURGE_DELAY: mi::mi_option_t = 15;
 
 struct Tally {
     bytes: AtomicI64,
@@ -169,6 +171,17 @@ pub fn release_idle_memory() {
 pub fn release_free_memory() {
     // SAFETY: `mi_collect` has no preconditions.
     unsafe { mi::mi_collect(true) }
+}
+
+/// Has free pages go back to the system after 10 ms, or else after mimalloc's usual second. With
+/// large values, a second's worth of them is a good part of a cache's limit.
+pub fn release_promptly(promptly: bool) {
+    static USUAL_MILLIS: OnceLock<c_long> = OnceLock::new();
+    // SAFETY: the option exists, and may change at any time.
+    unsafe {
+        let usual = *USUAL_MILLIS.get_or_init(|| mi::mi_option_get(PURGE_DELAY));
+        mi::mi_option_set(PURGE_DELAY, if promptly { usual.min(10) } else { usual });
+    }
 }
 
 /// mimalloc's own statistics, as it prints them.

@@ -181,6 +181,49 @@ fn a_pause_holds_eviction_and_the_log_records_it() {
 }
 
 #[test]
+fn uneven_values_keep_to_the_limit_spread_out_or_under_one_tag() {
+    const LIMIT: i64 = 64 * MB;
+    for (threads, tag) in [(1, ""), (4, ""), (4, "{a}")] {
+        let builder = Server::builder().args("--maxmemory 64mb --maxmemory-policy allkeys-lru");
+        let server = builder.threads(threads).start();
+        let (mut client, mut rng) = (server.client(), fastrand::Rng::with_seed(11));
+        let before = client.info_number("used_memory_rss");
+        let mut written = 0;
+        while written < 3 * LIMIT {
+            let batch = [(); 16].map(|()| {
+                let size = rng.i64(1000..2000) << rng.u32(..6);
+                written += size;
+                format!("SETRANGE {tag}{written} {size} x")
+            });
+            assert!(!client.pipeline(batch).iter().any(Value::is_error));
+        }
+        let used = client.info_number("used_memory");
+        assert!((LIMIT - 2 * MB..LIMIT + MB).contains(&used), "{used}");
+        let growth = client.info_number("used_memory_rss") - before;
+        assert!(growth < LIMIT * 6 / 5, "{threads} {tag}: grew by {growth}");
+        client.check("FLUSHALL => OK");
+        wait_until("the memory has gone back to the system", || {
+            client.info_number("used_memory_rss") - before < LIMIT / 4
+        });
+    }
+}
+
+#[test]
+fn messages_about_evictions_cause_no_more_of_them() {
+    at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        for_each(&mut client, 0..300, "SET #$ x");
+        let mut trackers = [(); 20].map(|()| server.client3());
+        (trackers.iter_mut()).for_each(|it| it.check("CLIENT TRACKING ON BCAST => OK"));
+        client.check("CONFIG SET maxmemory 1gb latency-tracking no => OK\nDBSIZE => 300");
+        limit_to(&mut client, -40_000, "allkeys-lru");
+        wait_until("keys are evicted", || client.call("DBSIZE").int() < 300);
+        trackers.iter_mut().for_each(|it| drop(it.read()));
+        client.check("DBSIZE => 150..=290");
+    });
+}
+
+#[test]
 fn values_of_a_thousand_bytes_fill_three_quarters_of_the_limit() {
     let builder = Server::builder().args("--maxmemory 16mb --maxmemory-policy allkeys-lru");
     builder.at_1_and_4_threads(|server| {

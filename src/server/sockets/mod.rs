@@ -205,6 +205,7 @@ impl Sockets {
         let link = self.links[index]
             .as_mut()
             .expect("a link outlives its operations");
+        let kept_bytes = core.max_kept_output_bytes(link.client, MAX_KEPT_OUTPUT_BYTES);
         let failed = result < 0 && ![libc::EINTR, libc::EAGAIN].contains(&-result);
         let Some(client) = link
             .client
@@ -232,9 +233,7 @@ impl Sockets {
         if link.tls.as_ref().is_some_and(|tls| tls.has_more()) {
             (has_more, client.last_active) = (true, core.now);
         }
-        if !has_more
-            && (client.output.buffer().capacity()..=MAX_KEPT_OUTPUT_BYTES)
-                .contains(&spare.capacity())
+        if !has_more && (client.output.buffer().capacity()..=kept_bytes).contains(&spare.capacity())
         {
             *client.output.buffer() = spare;
         }
