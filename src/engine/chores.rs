@@ -17,6 +17,7 @@ const WAITER_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(super) struct Chores {
     sweeping: bool,
+    sweeping_local: bool,
     since_waiter_sweep: Duration,
 }
 
@@ -34,9 +35,10 @@ impl Core {
         let sweeps_waiters = self.chores.since_waiter_sweep >= WAITER_SWEEP_INTERVAL;
         let clock = self.clock;
         // A shard that is lent right now is swept anyway, or a busy one might never be.
-        let mut may_have_expired = true;
+        let (mut may_have_expired, mut has_local_expired) = (true, false);
         if let Some(shard) = self.own_shard() {
             may_have_expired = shard.may_have_expired_keys(clock);
+            has_local_expired = shard.local_expiries.has_due(clock);
             if sweeps_waiters {
                 shard.waiters.sweep();
                 self.chores.since_waiter_sweep = Duration::ZERO;
@@ -44,6 +46,9 @@ impl Core {
         }
         if may_have_expired && !self.chores.sweeping && !self.policy.hides_expired {
             self.sweep(SPARSE_SLICES_PER_ROUND * self.policy.config.active_expire_effort as usize);
+        }
+        if has_local_expired && !self.chores.sweeping_local {
+            self.sweep_local();
         }
         self.release_idle_buffers();
         crate::stats::memory::release_idle_memory();
@@ -77,6 +82,21 @@ impl Core {
                 Sweep::Sparse if sparse_slices > 1 => core.sweep(sparse_slices - 1),
                 Sweep::Sparse => core.stats.counters.sweeps_cut_short.add(1),
                 Sweep::Finished => {}
+            }
+        });
+    }
+
+    /// The same for the keys of a writable replica's own clients.
+    fn sweep_local(&mut self) {
+        self.chores.sweeping_local = true;
+        self.submit(Needs::writing(self.id), |core| {
+            core.chores.sweeping_local = false;
+            if core.policy.sweeps && !core.policy.pauses.any() {
+                (core.workspace.db(Caller::default(), &[])).sweep_local(core.id);
+                let left = &core.workspace.shard(core.id).local_expiries;
+                if left.has_due(core.workspace.now) {
+                    core.sweep_local();
+                }
             }
         });
     }

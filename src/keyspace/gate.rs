@@ -79,6 +79,9 @@ impl Db<'_> {
     #[inline]
     pub(super) fn after_write(&mut self, at: &Located, key: &[u8], event: Event) {
         self.effects.changed = true;
+        if self.expired == super::Expired::Hide {
+            self.note_local_write(at, key);
+        }
         self.after_change(at, key, event);
     }
 

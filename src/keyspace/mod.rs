@@ -12,6 +12,7 @@ mod eviction;
 mod expiry;
 mod field_expiry;
 mod gate;
+mod local_expiry;
 mod log;
 mod prefetch;
 mod reclaimer;

@@ -2,6 +2,7 @@
 
 use super::database::Database;
 use super::expiry::SweepCursor;
+use super::local_expiry::LocalExpiries;
 use super::log::Log;
 use super::reclaimer::Reclaimer;
 use super::snapshot::Snapshot;
@@ -18,6 +19,7 @@ pub struct Shard {
     pub now: Millis,
     pub(super) databases: Vec<Database>,
     pub(super) sweep: SweepCursor,
+    pub local_expiries: LocalExpiries,
     pub waiters: Waiters,
     pub(super) watches: Watches,
     pub tracked: TrackedKeys,
@@ -36,6 +38,7 @@ impl Shard {
                 .map(|_| Database::new(slots.range(id)))
                 .collect(),
             sweep: SweepCursor::default(),
+            local_expiries: LocalExpiries::default(),
             waiters: Waiters::default(),
             watches: Watches::default(),
             tracked: TrackedKeys::default(),

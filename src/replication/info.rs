@@ -109,8 +109,8 @@ pub fn stats(core: &mut Core, info: &mut Info) {
     info.field("sync_partial_ok", counts.partial_syncs);
     info.field("sync_partial_err", counts.refused_partial_syncs);
     info.field("unexpected_error_replies", counts.failed_commands);
-    // A writable replica only hides the keys that its clients gave a time to.
-    info.field("slave_expires_tracked_keys", 0);
+    let tracked = core.workspace.shards().map(|it| it.local_expiries.len());
+    info.field("slave_expires_tracked_keys", tracked.sum::<usize>());
 }
 
 pub fn reset_stats(core: &mut Core) {

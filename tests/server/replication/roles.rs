@@ -151,6 +151,25 @@ fn only_the_master_deletes_a_key_that_is_past_its_time() {
 }
 
 #[test]
+fn a_writable_replica_deletes_the_keys_that_its_own_clients_gave_a_time() {
+    let (master, replica) = pair(ours(1), ours(4).args("--replica-read-only no"));
+    let (mut writer, mut client) = (master.client(), replica.client());
+    client.check(
+        "DEBUG SET-ACTIVE-EXPIRE 0 => OK
+         SET a 1 PX 1 => OK
+         SET b 1 PX 1 => OK
+         SET c 1 EX 100 => OK
+         EXPIRE c 200 => 1",
+    );
+    assert_eq!(client.info("slave_expires_tracked_keys"), "3");
+    writer.check("DEBUG SET-ACTIVE-EXPIRE 0 => OK\nSET b 2 PX 30 => OK\nWAIT 1 0 => 1");
+    client.wait_for("EXISTS b", "0");
+    client.check("DEBUG SET-ACTIVE-EXPIRE 1 => OK");
+    client.wait_for_info("slave_expires_tracked_keys", 1);
+    client.check("DBSIZE => 2");
+}
+
+#[test]
 fn messages_and_functions_replicate() {
     let library = |name| {
         let source = format!(
