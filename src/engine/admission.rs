@@ -273,7 +273,10 @@ impl Core {
         let was_backlogged = std::mem::replace(&mut client.backlogged, backlogged);
         if run.requests.is_empty() && run.error.is_none() {
             client.publish();
-            if client.input_ended {
+            if outcome == Ok(false) {
+                // It was a whole run of empty requests, and there may be real ones behind them.
+                self.go_on(which);
+            } else if client.input_ended {
                 self.close(which, Ending::AfterReplies);
             } else if was_backlogged {
                 self.attend(which);

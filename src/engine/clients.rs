@@ -223,7 +223,7 @@ impl Core {
     }
 
     #[inline]
-    fn go_on(&mut self, which: ClientRef) {
+    pub(super) fn go_on(&mut self, which: ClientRef) {
         let client = self.clients.running(which);
         if client.input.is_empty() && !client.input_ended {
             client.state = State::Idle;

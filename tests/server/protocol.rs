@@ -220,3 +220,19 @@ fn a_flood_of_requests_waits_in_the_socket_and_not_in_the_cache_s_memory() {
             client.check("DBSIZE => 1200..=2500");
         });
 }
+
+#[test]
+fn a_request_behind_a_long_run_of_empty_ones_is_answered() {
+    const EMPTY_LINES: usize = 300_000;
+    at_1_and_4_threads(|server| {
+        let (mut client, mut other) = (server.client(), server.client());
+        client.send("BLPOP a 0");
+        other.wait_for_info("blocked_clients", 1);
+        client.send_raw("\r\n".repeat(EMPTY_LINES) + "PING\r\n");
+        wait_until("the lines have arrived", || {
+            other.info_number("total_net_input_bytes") > 2 * EMPTY_LINES as i64
+        });
+        other.check("RPUSH a job => 1");
+        client.check("=> [\"a\", \"job\"] \n => PONG \n PING => PONG");
+    });
+}
