@@ -132,3 +132,15 @@ fn a_failed_rewrite_leaves_an_aof_that_goes_on() {
             .check("STRLEN a => 700000 \n GET b => \"2\"");
     });
 }
+
+#[test]
+fn a_large_reply_behind_a_write_that_fails_becomes_one_error() {
+    Server::builder().args(AOF).at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.call(args!["SET", "a", "x".repeat(600_000)]);
+        limit_files(server, 512 << 10);
+        client.send_all(["SET b doubtful", "GET a", "STRLEN a"]);
+        (0..3).for_each(|_| client.expect("-MISCONF ..."));
+        client.check("STRLEN a => 600000");
+    });
+}
