@@ -139,9 +139,9 @@ fn incrbyfloat(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-/// Refuses to grow a string past `proto-max-bulk-len`.
+/// Refuses to grow a string past `proto-max-bulk-len`, unless a log or a master says that it did.
 pub(super) fn check_length(db: &Db, len: u64) -> Outcome {
-    if len > db.config.proto_max_bulk_len {
+    if len > db.config.proto_max_bulk_len && !db.replays() {
         return Err(Error::fixed(
             "ERR string exceeds maximum allowed size (proto-max-bulk-len)",
         ));

@@ -175,8 +175,11 @@ pub fn blmove(db: &mut Db, args: &mut Args, out: &mut Reply) -> Outcome {
     let mut words = SmallVec::<[&[u8]; 6]>::from_slice(args.words());
     words.pop();
     if request.run(db, out)? {
-        // The plain form's name lacks the B.
-        words[0] = &words[0][1..];
+        // The client's own name for the command may come from `rename-command`.
+        words[0] = match args.name() {
+            "blmove" => b"LMOVE",
+            _ => b"RPOPLPUSH",
+        };
         db.log_as(&words);
     } else if db.may_block() {
         words.push(b"0");

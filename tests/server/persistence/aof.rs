@@ -227,3 +227,25 @@ fn a_client_that_never_pauses_still_hears_its_replies() {
                 .check("AUTH secret => OK \n INCR a => 2001..=100000000");
         });
 }
+
+#[test]
+fn a_renamed_blocking_move_is_replayed() {
+    let builder = Server::builder().args(AOF);
+    let renames = "rename-command blmove shift\nrename-command brpoplpush rotate\n";
+    builder.config(renames).at_1_and_4_threads(|server| {
+        (server.client()).check("RPUSH a 1 2 3 \n SHIFT a b LEFT LEFT 0 \n ROTATE a b 0");
+        server.kill();
+        server.restart();
+        server.client().check(r#"LRANGE b 0 -1 => ["3", "1"]"#);
+    });
+}
+
+#[test]
+fn a_string_that_grew_under_a_higher_limit_is_replayed() {
+    Server::builder().args(AOF).at_1_and_4_threads(|server| {
+        (server.client()).check("SETRANGE a 2000000 x => 2000001 \n APPEND a y => 2000002");
+        server.kill();
+        server.restart_with(|builder| builder.args("--proto-max-bulk-len 1mb"));
+        (server.client()).check("STRLEN a => 2000002 \n APPEND a z => -ERR string exceeds ...");
+    });
+}
