@@ -305,7 +305,7 @@ impl Core {
             return Ok(());
         };
         waiter.wait.keys.iter().try_for_each(|key| {
-            let words = Vec::from_iter(key.retry.iter().map(Vec::as_slice));
+            let words = Vec::from_iter(key.retry.iter().map(AsRef::as_ref));
             let command = self.retry_command(&words);
             let checked = access.permits(user, command, &words, |denial| {
                 note(denial, user);

@@ -52,8 +52,8 @@ enum Offer {
     NeedsShards(ShardSet),
 }
 
-fn slices(words: &[Vec<u8>]) -> SmallVec<[&[u8]; 8]> {
-    words.iter().map(Vec::as_slice).collect()
+fn slices(words: &[Arc<[u8]>]) -> SmallVec<[&[u8]; 8]> {
+    words.iter().map(AsRef::as_ref).collect()
 }
 
 impl Core {

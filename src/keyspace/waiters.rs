@@ -16,7 +16,8 @@ use std::sync::Arc;
 #[derive(Debug)]
 pub struct WaitedKey {
     pub key: Vec<u8>,
-    pub retry: Vec<Vec<u8>>,
+    /// Keys can share a long word.
+    pub retry: Vec<Arc<[u8]>>,
 }
 
 impl WaitedKey {
@@ -25,7 +26,7 @@ impl WaitedKey {
     pub fn new(key: &[u8], retry: &[&[u8]]) -> Self {
         Self {
             key: key.to_vec(),
-            retry: retry.iter().map(|word| word.to_vec()).collect(),
+            retry: retry.iter().map(|&word| word.into()).collect(),
         }
     }
 }

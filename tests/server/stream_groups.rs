@@ -162,3 +162,20 @@ fn workers_blocked_on_several_shards_get_each_entry_once() {
         assert_eq!(got, added);
     });
 }
+
+#[test]
+fn a_wait_on_many_streams_keeps_one_copy_of_a_long_name() {
+    at_1_and_4_threads(|server| {
+        let (mut reader, mut other) = (server.client(), server.client());
+        other.check("XGROUP CREATE a g $ MKSTREAM => OK");
+        let before = other.info_number("used_memory");
+        let (name, keys, ids) = ("c".repeat(500_000), "a ".repeat(1000), " >".repeat(1000));
+        reader.send(format!(
+            "XREADGROUP GROUP g {name} BLOCK 0 STREAMS {keys}{ids}"
+        ));
+        other.wait_for_info("blocked_clients", 1);
+        assert!(other.info_number("used_memory") < before + (8 << 20));
+        other.call("XADD a 1 f v");
+        reader.expect(r#"[["a", [["1-0", ["f", "v"]]]]]"#);
+    });
+}

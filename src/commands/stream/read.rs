@@ -7,6 +7,7 @@ use crate::keyspace::{Millis, Wait, WaitedKey};
 use crate::types::Kind;
 use crate::types::stream::{Delivery, Entries, Entry, Stream, StreamId};
 use smallvec::SmallVec;
+use std::sync::Arc;
 
 /// A reader that is woken reads its other streams too, so that it sees all that one transaction
 /// added. Each key holds a copy of that command, so this bounds the memory of a wait on many keys.
@@ -136,13 +137,14 @@ impl<'a> Options<'a> {
             .count()
         {
             0 if self.blocks => {
+                let start = self.retry_start();
                 let sets = self
                     .keys
                     .chunks(MAX_STREAMS_PER_RETRY)
                     .zip(positions.chunks(MAX_STREAMS_PER_RETRY));
                 let wait = Wait {
                     keys: sets
-                        .flat_map(|(keys, positions)| self.waited_keys(keys, positions))
+                        .flat_map(|(keys, positions)| self.waited_keys(&start, keys, positions))
                         .collect(),
                     kind: Kind::Stream,
                     wakes_without_key: self.group.is_some(),
@@ -156,25 +158,39 @@ impl<'a> Options<'a> {
         }
     }
 
-    /// A change to any key repeats the read of the streams that it is listed with.
-    fn waited_keys(&self, keys: &[&[u8]], positions: &[StreamId]) -> Vec<WaitedKey> {
-        let ids: Vec<_> = positions.iter().map(|after| after.text()).collect();
+    /// The words of a retry before its keys. All retries share them, as the names may be long.
+    fn retry_start(&self) -> Vec<Arc<[u8]>> {
         let mut digits = itoa::Buffer::new();
-        let mut retry: Vec<&[u8]> = match self.group {
+        let mut words: Vec<&[u8]> = match self.group {
             Some((group, consumer)) => vec![b"XREADGROUP", b"GROUP", group, consumer],
             None => vec![b"XREAD"],
         };
         if self.no_ack {
-            retry.push(b"NOACK");
+            words.push(b"NOACK");
         }
         let count = digits.format(self.count).as_bytes();
-        retry.extend([b"COUNT", count, b"BLOCK", b"0", b"STREAMS"]);
-        retry.extend(keys);
-        retry.extend(
-            ids.iter()
-                .map(|id| self.group.map_or(id.as_ref(), |_| b">")),
-        );
-        keys.iter().map(|key| WaitedKey::new(key, &retry)).collect()
+        words.extend([b"COUNT", count, b"BLOCK", b"0", b"STREAMS"]);
+        words.into_iter().map(Arc::from).collect()
+    }
+
+    /// A change to any key repeats the read of the streams that it is listed with.
+    fn waited_keys(
+        &self,
+        start: &[Arc<[u8]>],
+        keys: &[&[u8]],
+        positions: &[StreamId],
+    ) -> Vec<WaitedKey> {
+        let mut retry = start.to_vec();
+        retry.extend(keys.iter().map(|&key| key.into()));
+        retry.extend(positions.iter().map(|after| match self.group {
+            Some(_) => Arc::from(&b">"[..]),
+            None => Arc::from(after.text().as_ref()),
+        }));
+        let waited = |key: &&[u8]| WaitedKey {
+            key: key.to_vec(),
+            retry: retry.clone(),
+        };
+        keys.iter().map(waited).collect()
     }
 }
 
