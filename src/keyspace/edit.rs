@@ -78,6 +78,8 @@ pub struct Edit<'e, 'a, T: Editable> {
     /// Created for this edit, and not changed yet.
     provisional: bool,
     had_expiring_fields: bool,
+    /// Its allocations at the start, if the reclaimer is behind and growth has to be paid for.
+    paid_for: Option<usize>,
     value: PhantomData<T>,
 }
 
@@ -126,7 +128,9 @@ impl<'a> Db<'a> {
         if T::KIND == Kind::String {
             self.entry_mut(found).detach_string();
         }
+        let is_behind = self.shard(found.at.shard).reclaimer.is_behind();
         Ok(Edit {
+            paid_for: is_behind.then(|| self.entry(found).allocations()),
             had_expiring_fields: T::KIND == Kind::Hash && self.entry(found).has_expiring_fields(),
             db: self,
             key,
@@ -200,6 +204,16 @@ impl<T: Editable> DerefMut for Edit<'_, '_, T> {
 impl<T: Editable> Drop for Edit<'_, '_, T> {
     #[inline]
     fn drop(&mut self) {
+        if let Some(before) = self.paid_for {
+            let grown = self
+                .db
+                .entry(self.found)
+                .allocations()
+                .saturating_sub(before);
+            let reclaimer = &mut self.db.shard_mut(self.found.at.shard).reclaimer;
+            // One more, for a key that is new.
+            reclaimer.keep_pace(grown + 1);
+        }
         if T::KIND == Kind::Hash {
             self.db
                 .recount_expiring_hash(self.found, self.had_expiring_fields);

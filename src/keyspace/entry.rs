@@ -401,6 +401,11 @@ impl Entry {
         }
     }
 
+    /// About how many allocations dropping it frees.
+    pub(super) fn allocations(&self) -> usize {
+        1 + self.value().map_or(0, Value::allocations)
+    }
+
     pub fn memory_usage(&self, samples: usize) -> usize {
         let value = self.value().map_or(0, |value| value.memory_usage(samples));
         self.header().layout().size() + value

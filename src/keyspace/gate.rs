@@ -123,6 +123,15 @@ impl Db<'_> {
         }
     }
 
+    /// Called for each entry that a command has made. See `reclaimer.rs`.
+    #[inline]
+    fn pay_for(&mut self, shard: ShardId, entry: &Entry) {
+        let reclaimer = &mut self.shard_mut(shard).reclaimer;
+        if reclaimer.is_behind() {
+            reclaimer.keep_pace(entry.allocations());
+        }
+    }
+
     /// Deletes a key on the server's own account, as expiry and eviction do.
     pub(super) fn expel(&mut self, found: Found, key: &[u8], freeing: Freeing, event: Event) {
         self.discard(found, key, freeing);
@@ -141,6 +150,7 @@ impl Db<'_> {
     }
 
     fn replace(&mut self, found: Found, mut entry: Entry) {
+        self.pay_for(found.at.shard, &entry);
         let current = self.entry_mut(found);
         entry.inherit(current);
         let old = std::mem::replace(current, entry);
@@ -152,6 +162,7 @@ impl Db<'_> {
 
     #[inline]
     fn create(&mut self, at: &Located, key: &[u8], mut entry: Entry) {
+        self.pay_for(at.shard, &entry);
         entry.record_creation(self.now, self.config);
         self.add(at, key, entry);
         self.notify(Event::NEW, key);
@@ -226,6 +237,7 @@ impl Db<'_> {
             let freeing = Freeing::lazily_if(self.config.lazyfree_lazy_server_del);
             self.discard(old, key, freeing);
         }
+        self.pay_for(at.shard, &entry);
         entry.set_usage(usage, self.now, self.config);
         self.add(&at, key, entry);
         self.notify(Event::NEW, key);

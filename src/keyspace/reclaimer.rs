@@ -1,4 +1,7 @@
 //! Frees large values and databases a slice at a time, so that dropping one stalls nobody.
+//!
+//! One tick can drop far more than a slice. So while the reclaimer is behind, a command that makes
+//! allocations also frees some in proportion, and the queue cannot grow without end.
 
 use crate::types::Remains;
 use std::collections::VecDeque;
@@ -8,6 +11,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 pub(super) const MAX_PROMPT_FREES: usize = 64;
 /// Each free can miss the cache, so a slice takes up to about 200 microseconds.
 const SLICE_FREES: usize = 1024;
+
+/// More than one, so that a reclaimer that is behind catches up.
+const FREES_PER_ALLOCATION: usize = 2;
 
 /// The length of all shards' queues together.
 static QUEUED: AtomicUsize = AtomicUsize::new(0);
@@ -41,8 +47,23 @@ impl Reclaimer {
         self.queue.is_empty()
     }
 
+    /// Whether more was dropped before an earlier value had been freed.
+    #[inline]
+    pub(super) fn is_behind(&self) -> bool {
+        self.queue.len() > 1
+    }
+
+    /// Follows a command that has made this many allocations, while the reclaimer is behind.
+    #[cold]
+    pub(super) fn keep_pace(&mut self, allocations: usize) {
+        self.free(allocations * FREES_PER_ALLOCATION);
+    }
+
     pub fn free_slice(&mut self) {
-        let mut budget = SLICE_FREES;
+        self.free(SLICE_FREES);
+    }
+
+    fn free(&mut self, mut budget: usize) {
         while let Some((remains, objects)) = self.queue.front_mut() {
             budget -= remains.take(budget).count();
             if budget == 0 {

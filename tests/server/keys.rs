@@ -121,3 +121,26 @@ fn large_values_and_databases_are_freed_in_the_background() {
         assert!(client.info_number("used_memory") < full - 1_000_000);
     });
 }
+
+#[test]
+fn values_are_freed_as_fast_as_they_are_made_and_dropped() {
+    let add = |key| format!("SADD {key}") + &String::from_iter((0..600).map(|n| format!(" m{n}")));
+    at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.call(add("a"));
+        for round in [
+            ["SUNIONSTORE b a".to_owned(), "COPY a b REPLACE".into()],
+            ["COPY a b".into(), "UNLINK b".into()],
+            [add("b"), "UNLINK b".into()],
+        ] {
+            // No tick falls inside a transaction.
+            client.call("MULTI");
+            client.pipeline(round.iter().cycle().take(60).cloned());
+            client.call("INFO memory");
+            let info = client.call("EXEC").items()[60].text();
+            let mut lines = info.lines();
+            let pending = lines.find_map(|line| line.strip_prefix("lazyfree_pending_objects:"));
+            assert!(matches!(pending, Some("1" | "2")), "{pending:?}");
+        }
+    });
+}
