@@ -1,6 +1,7 @@
 //! The command table: every row of every layer, by name.
 
 use super::{Call, Core, Needs, Session};
+use crate::acl::Categories;
 use crate::commands::{self, Args, Flags, Outcome, Row, Spec};
 use crate::protocol::{Error, Reply};
 use hashbrown::HashMap;
@@ -142,6 +143,9 @@ impl CommandTable {
         if self.commands[id].subcommands.is_empty() && !subcommand.name.ends_with("|help") {
             let (name, flags) = (format!("{name}|help").leak(), Flags::LOADING | Flags::STALE);
             let row = made(name, 2, flags, "Lists the subcommands.", help);
+            // COMMAND is in the server's group, but in the connection's category.
+            let inherited = self.commands[id].spec.categories() & Categories::CONNECTION;
+            let row = row.acl(subcommand.group.describe().1 | inherited);
             self.add(row.spec, Action::Server(row.handler));
         }
         id

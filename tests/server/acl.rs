@@ -341,3 +341,11 @@ fn a_renamed_command_answers_to_its_new_name_only() {
         assert!(builder.fail_to_start().contains(reason));
     }
 }
+
+#[test]
+fn the_connection_category_has_all_of_command() {
+    let names = Server::start(1).client().call("ACL CAT connection").texts();
+    for name in ["command", "command|info", "command|help"] {
+        assert!(names.iter().any(|it| it == name), "{name}");
+    }
+}
