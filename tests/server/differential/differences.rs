@@ -4,6 +4,7 @@ use super::known::Allowance::{Fields, LastDigits, Replies, Withheld, WithheldBes
 use super::known::Difference;
 use super::known::Reference::{self, Redis72, Redis82, Valkey91};
 use super::request::Request;
+use crate::support::Words;
 
 const ALL: &[Reference] = &[Redis72, Redis82, Valkey91];
 
@@ -11,6 +12,11 @@ const NOT_AN_INTEGER: &str = "-ERR value is not an integer or out of range";
 const SYNTAX: &str = "-ERR syntax error";
 const WRONG_TYPE: &str = "-WRONGTYPE ...";
 const GEO_SEARCHES: &str = "GEOSEARCH GEOSEARCHSTORE GEORADIUSBYMEMBER GEORADIUSBYMEMBER_RO";
+
+/// Whether a word is too long for a packed value under the small thresholds.
+fn has_long_word(command: &Words) -> bool {
+    command.iter().any(|word| word.len() > 16)
+}
 
 /// Where we chose to differ. `docs/compatibility.md` gives the reasons.
 #[rustfmt::skip]
@@ -132,6 +138,16 @@ pub const THEIRS: &[Difference] = &[
         from: &[Valkey91],
         example: "ZADD k 0 a 0 a-member-of-more-than-sixty-four-bytes-which-takes-the-large-encoding; ZRANGEBYLEX k - + LIMIT -1 1 => []",
         allowance: Withheld(|it| it.name().contains("RANGE") && it.find("LIMIT").is_some_and(|at| it.word(at + 1).starts_with('-'))),
+    },
+    Difference {
+        from: &[Valkey91],
+        example: r#"ZADD k 0 a; ZADD k XX 0 a-member-of-more-than-sixty-four-bytes-which-takes-the-large-encoding; OBJECT ENCODING k => "listpack""#,
+        allowance: Withheld(|it| it.is("ZADD GEOADD") && it.has("XX") && has_long_word(it)),
+    },
+    Difference {
+        from: &[Valkey91],
+        example: r#"ZADD k 1 b -0 a 0 a-member-of-more-than-sixty-four-bytes-which-takes-the-large-encoding; ZSCORE k a => "0""#,
+        allowance: Withheld(|it| it.is("ZADD") && it.has("-0") && has_long_word(it)),
     },
     Difference {
         from: &[Valkey91],
