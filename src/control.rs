@@ -3,9 +3,9 @@
 //! Its owner names each connection with a number that it never uses again, and sleeps in `wait`.
 //! No other call blocks, and every failure comes back from `wait` as `Closed`.
 
-use mio::net::TcpStream;
+use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
-use rustls::{ClientConfig, ClientConnection, Connection};
+use rustls::{ClientConfig, ClientConnection, Connection, ServerConfig, ServerConnection};
 use socket2::{Domain, Socket, Type};
 use std::collections::HashMap;
 use std::io::{self, ErrorKind, Read, Write};
@@ -21,6 +21,7 @@ const MAX_UNSENT_BYTES: usize = 16 << 20;
 const MAX_READ_BYTES: usize = 256 << 10;
 const EVENTS_PER_WAIT: usize = 1024;
 const WAKER: Token = Token(usize::MAX);
+const LISTENERS: Token = Token(usize::MAX - 1);
 const BOTH_WAYS: Interest = Interest::READABLE.add(Interest::WRITABLE);
 
 pub enum Event {
@@ -38,6 +39,9 @@ pub struct Dialing {
 }
 
 pub struct Connections {
+    pub max_unsent_bytes: usize,
+    listeners: Vec<TcpListener>,
+    has_callers: bool,
     poll: Poll,
     ready: Events,
     streams: HashMap<u64, Stream>,
@@ -50,6 +54,9 @@ impl Connections {
         let poll = Poll::new()?;
         let waker = Waker::new(poll.registry(), WAKER)?;
         let connections = Self {
+            max_unsent_bytes: MAX_UNSENT_BYTES,
+            listeners: Vec::new(),
+            has_callers: false,
             poll,
             ready: Events::with_capacity(EVENTS_PER_WAIT),
             streams: HashMap::new(),
@@ -58,8 +65,46 @@ impl Connections {
         Ok((connections, waker))
     }
 
+    /// A caller ends a `wait`, and is then to be taken with `accept`.
+    pub fn listen(&mut self, address: SocketAddr, backlog: i32) -> io::Result<()> {
+        let mut listener = TcpListener::from_std(listening_socket(address, backlog)?.into());
+        (self.poll.registry()).register(&mut listener, LISTENERS, Interest::READABLE)?;
+        self.listeners.push(listener);
+        Ok(())
+    }
+
+    /// Takes the callers that wait. `admit` is given each one's address and ours, and names the
+    /// connection or refuses it.
+    pub fn accept(
+        &mut self,
+        tls: Option<Arc<ServerConfig>>,
+        mut admit: impl FnMut(IpAddr, IpAddr) -> Option<u64>,
+    ) {
+        if !std::mem::take(&mut self.has_callers) {
+            return;
+        }
+        for index in 0..self.listeners.len() {
+            let stop = loop {
+                let (socket, peer) = match self.listeners[index].accept() {
+                    Ok(caller) => caller,
+                    Err(error) => break error,
+                };
+                let local = socket.local_addr().ok();
+                if let Some(id) = local.and_then(|local| admit(peer.ip(), local.ip())) {
+                    self.add(id, Stream::accept(socket, tls.clone()));
+                }
+            };
+            // With no descriptor to spare, the rest wait for the next call.
+            self.has_callers |= stop.kind() != ErrorKind::WouldBlock;
+        }
+    }
+
     pub fn connect(&mut self, id: u64, to: SocketAddr, dialing: &Dialing) {
-        let registered = Stream::connect(to, dialing).and_then(|mut stream| {
+        self.add(id, Stream::connect(to, dialing));
+    }
+
+    fn add(&mut self, id: u64, stream: io::Result<Stream>) {
+        let registered = stream.and_then(|mut stream| {
             let registry = self.poll.registry();
             registry.register(&mut stream.socket, Token(id as usize), BOTH_WAYS)?;
             self.streams.insert(id, stream);
@@ -70,8 +115,17 @@ impl Connections {
 
     /// Does nothing if the connection has closed.
     pub fn send(&mut self, id: u64, bytes: &[u8]) {
-        let sent = self.streams.get_mut(&id).map(|stream| stream.send(bytes));
+        let sent = self
+            .streams
+            .get_mut(&id)
+            .map(|stream| stream.send(bytes, self.max_unsent_bytes));
         self.check(id, sent.unwrap_or(Ok(())));
+    }
+
+    pub fn unsent_bytes(&self, id: u64) -> usize {
+        self.streams
+            .get(&id)
+            .map_or(0, |stream| stream.unsent.len())
     }
 
     pub fn close(&mut self, id: u64) {
@@ -106,6 +160,7 @@ impl Connections {
             );
         }
         let ready: Vec<Token> = self.ready.iter().map(|event| event.token()).collect();
+        self.has_callers |= ready.contains(&LISTENERS);
         for token in ready {
             let served = self.serve(token);
             self.check(token.0 as u64, served);
@@ -145,6 +200,23 @@ impl Connections {
     }
 }
 
+/// A non-blocking socket that listens.
+pub fn listening_socket(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
+    let socket = Socket::new(
+        Domain::for_address(address),
+        Type::STREAM.nonblocking(),
+        None,
+    )?;
+    // Not SO_REUSEPORT: a second server on the port must fail, not take half the callers.
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(backlog)?;
+    Ok(socket)
+}
+
 struct Stream {
     socket: TcpStream,
     is_connected: bool,
@@ -179,8 +251,19 @@ impl Stream {
         })
     }
 
-    fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
-        if self.unsent.len() > MAX_UNSENT_BYTES {
+    fn accept(socket: TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Result<Self> {
+        socket.set_nodelay(true)?;
+        let tls = tls.map(ServerConnection::new).transpose();
+        Ok(Self {
+            socket,
+            is_connected: true,
+            tls: tls.map_err(io::Error::other)?.map(Connection::from),
+            unsent: Vec::new(),
+        })
+    }
+
+    fn send(&mut self, bytes: &[u8], max_unsent_bytes: usize) -> io::Result<()> {
+        if self.unsent.len() > max_unsent_bytes {
             return Err(io::Error::other("the peer does not read what is sent"));
         }
         self.unsent.extend_from_slice(bytes);
@@ -210,6 +293,9 @@ impl Stream {
                 return Ok(());
             }
             self.unsent.drain(..taken);
+            if self.unsent.is_empty() {
+                self.unsent.shrink_to(MAX_READ_BYTES);
+            }
         }
     }
 

@@ -381,7 +381,7 @@ settings! {
         cluster_allow_replica_migration: bool = true, YesNo;
         /// Replicas that a master keeps when one moves away.
         cluster_migration_barrier: usize = 1, Integer(0, INT);
-        /// Unsent bytes that close a bus link. 0 means no limit.
+        /// Unsent bytes that close a bus link. 0 means 1 GB, which is also the most.
         cluster_link_sendbuf_limit: u64 = 0, Size(0, ULONG);
         /// How redirections name a node: `ip`, `hostname` or `unknown-endpoint`.
         cluster_preferred_endpoint_type: EndpointType = EndpointType::Ip, OneOf;

@@ -124,6 +124,14 @@ pub struct Card {
 }
 
 impl Card {
+    /// The first of the keys that its client is blocked on.
+    pub fn awaited_key(&self) -> Option<Vec<u8>> {
+        match &*self.wait.lock() {
+            Some(Interruptible::Keys(waiter)) => Some(waiter.wait.keys.first()?.key.clone()),
+            _ => None,
+        }
+    }
+
     #[inline]
     pub fn flags(&self) -> ClientFlags {
         ClientFlags::from_bits_retain(self.status.flags.load(Relaxed))

@@ -326,6 +326,9 @@ impl Core {
                 out.rewind(start);
             }
             self.end_command();
+            if session.is_asking && !session.transaction.is_open() {
+                session.is_asking = request.command.is_some_and(|it| it.spec.name == "asking");
+            }
             if session.listener.is_some() {
                 listener = Some(session.caller);
                 self.after_listener_command(&mut session, request.command, &mut out);

@@ -38,6 +38,8 @@ pub struct Session {
     /// Its last command waits, and is not to be answered.
     pub(super) owes_no_reply: bool,
     pub transaction: Transaction,
+    /// ASKING holds for the next command, or for the next transaction.
+    pub is_asking: bool,
     pub(super) listener: Option<Box<Listener>>,
     pub(super) next: Next,
 }
@@ -56,6 +58,7 @@ impl Session {
             replies: Replies::On,
             owes_no_reply: false,
             transaction: Transaction::default(),
+            is_asking: false,
             listener: None,
             next: Next::Continue,
         }
@@ -64,7 +67,10 @@ impl Session {
     /// Whether its commands mean the same on any core, so that they may be scattered.
     #[inline]
     pub(super) fn is_plain(&self) -> bool {
-        self.replies == Replies::On && !self.transaction.is_open() && self.listener.is_none()
+        self.replies == Replies::On
+            && !self.transaction.is_open()
+            && self.listener.is_none()
+            && !self.is_asking
     }
 
     /// Closes the connection after the running command's reply. Nothing after it runs.

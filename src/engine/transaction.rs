@@ -131,6 +131,10 @@ impl Transaction {
         found
     }
 
+    pub fn for_each_queued(&self, mut visit: impl FnMut(&Command, &[&[u8]])) {
+        self.queue.for_each(|command, words| visit(command, words));
+    }
+
     pub fn discard(&mut self) {
         (self.phase, self.watch) = (Phase::Closed, None);
         self.queue.clear();
@@ -140,6 +144,10 @@ impl Transaction {
     pub(super) fn refused(&mut self, command: Option<&Command>, error: &Error) -> Error {
         if command.is_some_and(|command| command.spec.name == "exec") {
             self.discard();
+            // A cluster client must be able to read where to go.
+            if let b"MOVED" | b"ASK" | b"TRYAGAIN" | b"CROSSSLOT" | b"CLUSTERDOWN" = error.code() {
+                return error.clone();
+            }
             let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
             return Error::quoting("EXECABORT Transaction discarded because of: ", reason, "");
         }
@@ -204,7 +212,7 @@ impl Call<'_> {
             attempt.flags = self.core.flags_of(command, words);
             if outcome.is_ok() {
                 outcome = attempt
-                    .check_ranks(|rank| rank != Rank::Access)
+                    .check_ranks(|rank| rank > Rank::Cluster)
                     .map_err(|(_, error)| error);
             }
         });

@@ -1,9 +1,9 @@
 //! One shard's part of one numbered database: a table for each slot, and its totals.
 
 use super::eviction::LeafPlace;
-use super::{Entry, Located, Millis};
+use super::{Entry, Located, Millis, Slot};
 use crate::types::Remains;
-use crate::types::table::{LeafNote, Table};
+use crate::types::table::{LeafNote, POSITIONS, Table};
 use std::ops::Range;
 
 /// Slots are counted in groups, so that a walk skips empty ones and a random key is found fast.
@@ -96,6 +96,53 @@ impl Database {
     pub(super) fn make_tables(&mut self) {
         self.tables.resize_with(self.slots.len(), Table::default);
         self.group_sizes = vec![0; self.slots.len().div_ceil(GROUP_SLOTS)];
+    }
+
+    /// Takes another range of slots, and returns the tables that fall outside it.
+    pub(super) fn set_slots(&mut self, slots: Range<usize>) -> Vec<(Slot, SlotTable)> {
+        let old = std::mem::replace(&mut self.slots, slots).zip(std::mem::take(&mut self.tables));
+        (self.group_sizes, self.eviction_cursor) = Default::default();
+        let mut outside = Vec::new();
+        for (number, table) in old.filter(|(_, table)| !table.is_empty()) {
+            let slot = Slot::new(number).expect("a table has a slot");
+            if self.slots.contains(&number) {
+                self.place_table(slot, table);
+                continue;
+            }
+            self.len -= table.len();
+            for entry in table.iter() {
+                self.count_expiry(entry.expiry(), None);
+                self.count_expiring_hash(entry.has_expiring_fields(), false);
+            }
+            outside.push((slot, table));
+        }
+        outside
+    }
+
+    /// Takes over another shard's table.
+    pub(super) fn adopt_table(&mut self, slot: Slot, mut table: SlotTable) {
+        self.len += table.len();
+        let mut position = 0;
+        while position < POSITIONS {
+            let leaf = table.leaf_at_mut(position);
+            self.due = self.due.join(leaf.note);
+            for entry in leaf.iter_mut() {
+                entry.set_snapshot_mark(self.mark);
+                self.count_expiry(None, entry.expiry());
+                self.count_expiring_hash(false, entry.has_expiring_fields());
+            }
+            position = table.leaf_range(position).end;
+        }
+        self.place_table(slot, table);
+    }
+
+    fn place_table(&mut self, slot: Slot, table: SlotTable) {
+        if self.tables.is_empty() {
+            self.make_tables();
+        }
+        let index = slot.index() - self.slots.start;
+        self.group_sizes[index / GROUP_SLOTS] += table.len();
+        self.tables[index] = table;
     }
 
     /// The memory of its tables, without the keys and values.

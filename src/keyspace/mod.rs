@@ -4,6 +4,7 @@
 //! unit that is running.
 
 mod access;
+mod by_slot;
 mod database;
 mod edit;
 mod effects;

@@ -3,13 +3,13 @@
 //! A name is tracked across all databases, and only until its readers have been told once.
 
 use super::{Db, Freeing, Located, Notice, ShardId};
-use crate::types::table::{Keyed, Table};
+use crate::types::table::{KeyHash, Keyed, Table};
 use smallvec::SmallVec;
 
 /// Client ids, in order.
 type Readers = SmallVec<[u64; 2]>;
 
-struct TrackedKey {
+pub(super) struct TrackedKey {
     key: Box<[u8]>,
     readers: Readers,
 }
@@ -34,6 +34,20 @@ impl TrackedKeys {
     /// Counts a client once for each of its keys.
     pub fn readers(&self) -> usize {
         self.readers
+    }
+
+    /// Takes out some keys, for another shard to `put`.
+    pub(super) fn take_if(&mut self, test: impl Fn(&[u8]) -> bool) -> Vec<TrackedKey> {
+        let keys = self.table.iter().map(|it| &it.key).filter(|key| test(key));
+        let keys = Vec::from_iter(keys.cloned());
+        let taken = Vec::from_iter(keys.iter().filter_map(|key| self.table.remove(&key[..])));
+        self.readers -= taken.iter().map(|it| it.readers.len()).sum::<usize>();
+        taken
+    }
+
+    pub(super) fn put(&mut self, tracked: TrackedKey) {
+        self.readers += tracked.readers.len();
+        self.table.insert_new(KeyHash::of(&tracked.key), tracked);
     }
 
     #[inline]

@@ -162,6 +162,20 @@ impl Waiters {
         queue.waiters.push_back((Arc::clone(waiter), key_index));
     }
 
+    /// Takes out the queues of some keys, each with its database, for another shard to `put`.
+    pub(super) fn take_if(&mut self, test: impl Fn(&[u8]) -> bool) -> Vec<(usize, Vec<u8>, Queue)> {
+        let mut taken = Vec::new();
+        for (&db, keys) in &mut self.by_db {
+            let queues = keys.extract_if(|key, _| test(key));
+            taken.extend(queues.map(|(key, queue)| (db, key, queue)));
+        }
+        taken
+    }
+
+    pub(super) fn put(&mut self, db: usize, key: Vec<u8>, queue: Queue) {
+        self.by_db.entry(db).or_default().insert(key, queue);
+    }
+
     /// Drops the settled waiters.
     pub fn sweep(&mut self) {
         const MIN_ARRIVALS_BETWEEN_SWEEPS: usize = 64;

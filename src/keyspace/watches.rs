@@ -30,7 +30,7 @@ impl Watcher {
     }
 }
 
-struct Watch {
+pub(super) struct Watch {
     watcher: Weak<Watcher>,
     db: usize,
     /// A key that was past its time counts as absent, so its deletion is no change.
@@ -43,9 +43,11 @@ impl Watch {
     }
 }
 
+type OnKey = SmallVec<[Watch; 1]>;
+
 #[derive(Default)]
 pub struct Watches {
-    by_key: HashMap<Vec<u8>, SmallVec<[Watch; 1]>>,
+    by_key: HashMap<Vec<u8>, OnKey>,
     until_sweep: usize,
 }
 
@@ -53,6 +55,15 @@ impl Watches {
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.by_key.is_empty()
+    }
+
+    /// Takes out the watches on some keys, for another shard to `put`.
+    pub(super) fn take_if(&mut self, test: impl Fn(&[u8]) -> bool) -> Vec<(Vec<u8>, OnKey)> {
+        self.by_key.extract_if(|key, _| test(key)).collect()
+    }
+
+    pub(super) fn put(&mut self, key: Vec<u8>, watches: OnKey) {
+        self.by_key.insert(key, watches);
     }
 
     /// Sweeps now and then, at a constant cost for each call.

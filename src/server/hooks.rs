@@ -24,6 +24,8 @@ pub const INFO: &[InfoHook] = &[
     ("Replication", crate::replication::info),
     ("Stats", crate::replication::stats),
     ("Stats", crate::cluster::migrate::info),
+    ("Clients", crate::cluster::describe_clients),
+    ("Memory", crate::cluster::describe_memory),
     ("Memory", crate::replication::describe_memory),
 ];
 
@@ -45,8 +47,10 @@ pub type StartHook = fn(&mut Core) -> Result<(), String>;
 pub const START: &[StartHook] = &[
     acl::start,
     memory::start,
+    crate::cluster::prepare,
     crate::persistence::start,
     crate::replication::start,
+    crate::cluster::start,
 ];
 
 /// Brings the process from old settings to new ones, which are already in the policy. After an
@@ -66,6 +70,7 @@ pub const APPLY_CONFIG: &[ApplyHook] = &[
 pub const FOLLOW_CONFIG: &[fn(&mut Core, &Config, &Config)] = &[
     acl::follow_config,
     memory::follow_config,
+    crate::cluster::follow_config,
     super::commands::tracking::follow_config,
 ];
 

@@ -158,23 +158,12 @@ fn update(open: &mut Vec<Arc<Listener>>, config: &Config) -> Result<(), Failure>
 }
 
 fn bind(kind: Kind, address: SocketAddr, config: &Config) -> io::Result<Listener> {
-    let socket = Socket::new(
-        Domain::for_address(address),
-        Type::STREAM.nonblocking(),
-        None,
-    )?;
-    // Not SO_REUSEPORT: a second server on the port must fail, not take half the clients.
-    socket.set_reuse_address(true)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
+    let socket = crate::control::listening_socket(address, config.tcp_backlog)?;
     if config.socket_mark_id != 0
         && let Err(error) = socket.set_mark(config.socket_mark_id)
     {
         log::warn!("socket-mark-id has no effect: {error}; grant CAP_NET_ADMIN");
     }
-    socket.bind(&address.into())?;
-    socket.listen(config.tcp_backlog)?;
     Ok(Listener {
         socket,
         kind,

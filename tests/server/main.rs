@@ -8,6 +8,7 @@ mod bitmaps;
 mod blocking_lists;
 mod bloom;
 mod clients;
+mod cluster;
 mod debug;
 mod differential;
 mod geo;

@@ -61,7 +61,7 @@ impl Certificates {
     }
 
     /// A client whose bytes `openssl s_client` carries, for as long as the process is kept.
-    fn connect(&self, port: &Port, identity: &str, options: &str) -> (Client, Process) {
+    pub fn connect(&self, port: &Port, identity: &str, options: &str) -> (Client, Process) {
         let identity = match identity {
             "" => String::new(),
             name => format!("-cert {name}.crt -key {name}.key"),

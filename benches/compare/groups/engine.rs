@@ -4,7 +4,7 @@ use super::data::{self, KEYS, get, set};
 use crate::scenario::Target::{Share, Times};
 use crate::scenario::{CPU, LEVEL, P50, Scenario, under_load};
 use crate::server::Threads::Exactly;
-use crate::workload::{Workload, fill, repeat, send};
+use crate::workload::{Workload, fill, once, repeat, send};
 
 fn on_keys(name: &str, workload: Workload) -> Scenario {
     under_load(name, workload).on(data::keys())
@@ -52,7 +52,7 @@ pub fn large_values() -> Vec<Scenario> {
     sizes.into_iter().flat_map(rows).collect()
 }
 
-/// What a second thread costs, and what measuring latency does.
+/// What cluster mode, a second thread and measuring latency each cost.
 pub fn overhead() -> Vec<Scenario> {
     let on_two_threads = |name, workload| {
         on_keys(name, workload)
@@ -60,7 +60,17 @@ pub fn overhead() -> Vec<Scenario> {
             .against_baseline(|setup| setup.threads = Exactly(1))
             .target(CPU, Share(1.35))
     };
+    let in_a_cluster = |name, workload| {
+        under_load(name, workload)
+            .settings("--cluster-enabled yes")
+            .on(once("CLUSTER ADDSLOTSRANGE 0 16383", "+OK"))
+            .on(data::keys())
+            .against_baseline(|setup| (setup.settings, setup.data) = ("", vec![data::keys()]))
+            .target(CPU, Share(1.05))
+    };
     vec![
+        in_a_cluster("GET, depth 1, cluster mode against none", get(1)),
+        in_a_cluster("GET, depth 16, cluster mode against none", get(16)),
         on_two_threads("GET, depth 16, 2 threads against 1", get(16)),
         on_two_threads("SET, depth 16, 2 threads against 1", set(16)),
         one_connection("GET, one connection, 2 threads").threads(Exactly(2)),

@@ -78,7 +78,12 @@ impl Core {
         }
     }
 
-    fn push_to(&mut self, which: ClientRef, horizon: LogNumber, write: impl FnOnce(&mut Reply)) {
+    pub(super) fn push_to(
+        &mut self,
+        which: ClientRef,
+        horizon: LogNumber,
+        write: impl FnOnce(&mut Reply),
+    ) {
         if self.push(which, horizon, write) {
             self.limit_output(which);
         }

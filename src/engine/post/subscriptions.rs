@@ -1,7 +1,7 @@
 //! Who subscribes to what: counts for the process, and clients for each core.
 
 use super::letter::{Content, Message};
-use crate::engine::{Call, ClientFlags, Core, Session, Shared};
+use crate::engine::{Call, ClientFlags, Core, Needs, Session, Shared};
 use crate::keyspace::{ShardId, ShardSet};
 use crate::protocol::{Reply, glob_matches};
 use hashbrown::HashMap;
@@ -153,6 +153,49 @@ impl Core {
             self.write_letter(self.workspace.effects.notices.len(), cores, content);
             receivers
         })
+    }
+
+    /// Unsubscribes the clients of all cores from some shard channels, and tells them so.
+    pub fn end_shard_subscriptions(&mut self, ends: impl Fn(&[u8]) -> bool) {
+        let census = self.shared.census();
+        let names = census.0[Topic::ShardChannel as usize].iter();
+        let mut by_core = HashMap::<ShardId, Vec<Arc<[u8]>>>::new();
+        for (name, counts) in names.filter(|(name, _)| ends(name)) {
+            for &(core, _) in counts {
+                by_core.entry(core).or_default().push(Arc::clone(name));
+            }
+        }
+        for (core, names) in by_core {
+            self.send_task(core, |core| {
+                core.submit(Needs::reading(core.shared.cores()), move |core| {
+                    core.settle_post();
+                    names.iter().for_each(|name| core.dismiss_subscribers(name));
+                });
+            });
+        }
+    }
+
+    fn dismiss_subscribers(&mut self, name: &[u8]) {
+        let topic = Topic::ShardChannel;
+        let subscribers = self.post.subscribers[topic as usize].get(name).cloned();
+        for which in subscribers.into_iter().flatten() {
+            let Some(mut session) = self.clients.get_mut(which).and_then(|it| it.session.take())
+            else {
+                continue;
+            };
+            self.end_subscription(&mut session, topic, name);
+            let left = session.count_subscriptions(topic);
+            self.clients
+                .get_mut(which)
+                .expect("it was just found")
+                .session = Some(session);
+            self.push_to(which, 0, |out| {
+                out.push(3);
+                out.bulk("sunsubscribe");
+                out.bulk(name);
+                out.count(left);
+            });
+        }
     }
 
     pub(super) fn end_subscription(&mut self, session: &mut Session, topic: Topic, name: &[u8]) {

@@ -43,6 +43,8 @@ fn under_own_names(config: &Config) -> CommandTable {
         (Group::Server, crate::persistence::rows()),
         (Group::Server, crate::replication::rows()),
         (Group::Generic, crate::replication::wait_rows()),
+        (Group::Cluster, crate::cluster::rows()),
+        (Group::Cluster, crate::cluster::connection_rows()),
         (Group::Generic, crate::cluster::migrate::rows()),
         (Group::Server, debug::rows()),
         (Group::Server, latency::rows()),

@@ -75,7 +75,9 @@ fn publish(topic: Topic, call: &mut Call, args: &mut Args, out: &mut Reply) -> O
     }
     out.count(call.core.publish(topic, channel, payload));
     // In a cluster, the bus carries a message and the log does not.
-    if !call.core.policy.config.cluster_enabled {
+    if call.core.policy.config.cluster_enabled {
+        crate::cluster::publish(call.core.shared, topic, channel, payload);
+    } else {
         call.db().log_anyway();
     }
     Ok(())

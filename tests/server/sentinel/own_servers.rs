@@ -23,18 +23,6 @@ fn three_stock_sentinels_replace_a_master_of_ours() {
     }
 }
 
-/// Ends a script so that it can end its own children, even when a test fails.
-struct Terminated(Process);
-
-impl Drop for Terminated {
-    fn drop(&mut self) {
-        if self.0.exit_status().is_none() {
-            self.0.signal(libc::SIGTERM);
-        }
-        self.0.wait_for_exit();
-    }
-}
-
 #[test]
 fn the_script_for_trying_it_out_fails_over_and_cleans_up() {
     let reserved = [(); 6].map(|()| Port::reserve());

@@ -57,7 +57,7 @@ pub use client::Client;
 pub use command::{Arg, Command, Words, encode, show};
 pub use keys::{key_on_shard, keys_on_each_shard, shard_of, slot_of};
 pub use port::Port;
-pub use process::Process;
+pub use process::{Process, Terminated};
 pub use seeds::for_seeds;
 pub use server::{Builder, Server, at_1_and_4_threads};
 pub use stock::{Stock, stock_program};

@@ -75,3 +75,15 @@ fn spawn_from_lasting_thread(command: Command) -> io::Result<Child> {
     SPAWNER.send((command, answer)).expect("the spawner lives");
     child.recv().expect("the spawner lives")
 }
+
+/// Ends a script so that it can end its own children, even when a test fails.
+pub struct Terminated(pub Process);
+
+impl Drop for Terminated {
+    fn drop(&mut self) {
+        if self.0.exit_status().is_none() {
+            self.0.signal(libc::SIGTERM);
+        }
+        self.0.wait_for_exit();
+    }
+}
