@@ -120,6 +120,8 @@ fn call_with_handler(lua: &Lua) -> Outcome {
 /// Each coroutine counts its own instructions, so many short ones would never reach the hook.
 fn switch_thread(lua: &Lua) -> Outcome {
     job::pause(lua)?;
+    // A coroutine that fails for lack of memory must not be followed by the next.
+    lua.check_memory()?;
     STOCK
 }
 

@@ -217,6 +217,7 @@ impl<'a> Unpacker<'a> {
 
     fn table(&mut self, len: u64, has_keys: bool, depth: usize) -> Result<(), Raise> {
         let lua = self.lua;
+        lua.check_memory()?;
         lua.push_table();
         for position in 1..=len {
             if position > MAX_TABLE_ENTRIES as u64 {

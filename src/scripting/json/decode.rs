@@ -90,6 +90,7 @@ impl<'a> Decoder<'a> {
                 self.offset
             )));
         }
+        self.lua.check_memory()?;
         self.lua.push_table();
         let mut token = self.token();
         if matches!(token, Token::Mark(mark) if mark == closer) {

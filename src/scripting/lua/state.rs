@@ -110,6 +110,15 @@ impl Lua {
         unsafe { &*shared.cast() }
     }
 
+    /// The allocator refuses Rust code nothing, so natives have to ask.
+    pub fn check_memory(&self) -> Result<(), Raise> {
+        let shared = self.shared();
+        match shared.used_bytes.get() > shared.max_bytes {
+            true => Err(Raise::message("not enough memory")),
+            false => Ok(()),
+        }
+    }
+
     /// Lends the running job to `body`, which must not call Lua code.
     pub fn with_job<T>(&self, body: impl FnOnce(&mut Job<'_>) -> T) -> T {
         let slot = &self.shared().job;
@@ -189,7 +198,14 @@ unsafe extern "C-unwind" fn trampoline(state: *mut ffi::lua_State) -> c_int {
     let native = unsafe { std::mem::transmute::<*mut c_void, Native>(native) };
     let shared = lua.shared();
     shared.in_rust.set(true);
-    let outcome = native(&lua).map_err(|error| lua.push_raised(error));
+    let used_before = shared.used_bytes.get();
+    // An error handler adds nothing, and has to work past the limit.
+    let within_limit = |returned| match shared.used_bytes.get() > used_before {
+        true => lua.check_memory().map(|()| returned),
+        false => Ok(returned),
+    };
+    let outcome = native(&lua).and_then(within_limit);
+    let outcome = outcome.map_err(|error| lua.push_raised(error));
     shared.in_rust.set(false);
     // SAFETY: this frame owns nothing any more, so Lua may jump over it. The stock functions that
     // natives capture use no upvalues of their own.
