@@ -13,7 +13,7 @@ fn impatient() -> Builder {
     Server::builder().args("--busy-reply-threshold 50")
 }
 
-/// Enough connections for every core to have some. A busy core may accept no more.
+/// Enough connections for every core to have some.
 fn crowd(server: &Server) -> Vec<Client> {
     let mut crowd: Vec<_> = (0..8).map(|_| server.client()).collect();
     crowd.iter_mut().for_each(|client| client.check("PING"));
@@ -253,7 +253,12 @@ fn a_command_that_was_already_waiting_hears_busy_and_changes_nothing() {
         crowd
             .iter_mut()
             .for_each(|client| client.expect(BUSY_SCRIPT));
-        crowd[0].check("SCRIPT KILL => OK");
+        // An operator connects only now, and may come to any core.
+        let mut latecomers = [(); 8].map(|()| server.client());
+        for client in &mut latecomers {
+            client.call("PING").expect(BUSY_SCRIPT);
+        }
+        latecomers[0].check("SCRIPT KILL => OK");
         runner.expect("-ERR Script killed ...");
         crowd
             .iter_mut()
