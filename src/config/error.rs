@@ -36,6 +36,8 @@ pub struct Directive {
     pub arguments: Vec<Word>,
     /// Such as `/etc/redis/redis.conf:12`.
     pub place: String,
+    /// Whether it is in the file that a rewrite replaces.
+    pub is_in_main_file: bool,
 }
 
 impl Directive {

@@ -18,6 +18,7 @@ const OTHER_DIRECTIVES: [&str; 4] = ["include", "user", "rename-command", "senti
 pub struct Loader {
     config: Config,
     include_depth: usize,
+    is_in_main_file: bool,
     /// The first `save` line replaces the default, and later ones add to it.
     save_was_named: bool,
 }
@@ -35,6 +36,7 @@ impl Loader {
         Self {
             config,
             include_depth: 0,
+            is_in_main_file: false,
             save_was_named: false,
         }
     }
@@ -54,7 +56,9 @@ impl Loader {
                 let reason = os_reason(&error);
                 ConfigError::new(format!("can't open config file '{name}': {reason}"))
             })?;
+            let outer = std::mem::replace(&mut self.is_in_main_file, self.include_depth == 0);
             self.load_text(&text, &name)?;
+            self.is_in_main_file = outer;
         }
         Ok(())
     }
@@ -74,7 +78,11 @@ impl Loader {
             return Ok(());
         }
         let name = arguments.remove(0).to_ascii_lowercase();
-        let directive = Directive { arguments, place };
+        let directive = Directive {
+            arguments,
+            place,
+            is_in_main_file: self.is_in_main_file,
+        };
         let Some(setting) = table::find(&name) else {
             return self.load_other(&name, directive);
         };

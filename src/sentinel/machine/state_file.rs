@@ -45,7 +45,7 @@ impl Machine {
             ticked_at: None,
             save_failed_at: None,
         };
-        let mut directives: Vec<&Directive> = directives.iter().collect();
+        let mut directives = without_superseded(directives);
         directives.sort_by_key(|it| match &it.arguments[..] {
             [_, _] => 0,
             [name, ..] if name.eq_ignore_ascii_case(b"monitor") => 1,
@@ -196,6 +196,27 @@ impl Group {
             add("known-sentinel", &[host, port, id.clone().into()]);
         }
     }
+}
+
+/// Saving copies the lines of included files and of the command line into the main file. Of those
+/// that may be given only once, the copy counts, since it has followed every failover.
+fn without_superseded(directives: &[Directive]) -> Vec<&Directive> {
+    let subject = |directive: &Directive| match &directive.arguments[..] {
+        [name, master, ..] if name.eq_ignore_ascii_case(b"monitor") => Some((master.clone(), None)),
+        [name, master, old, _] if name.eq_ignore_ascii_case(b"rename-command") => {
+            Some((master.clone(), Some(old.to_ascii_lowercase())))
+        }
+        _ => None,
+    };
+    let saved = directives.iter().filter(|it| it.is_in_main_file);
+    let saved: BTreeMap<_, _> = saved.filter_map(|it| Some((subject(it)?, it))).collect();
+    let counts = |directive: &&Directive| {
+        let copy = subject(directive).and_then(|subject| saved.get(&subject));
+        let copy = copy.filter(|_| !directive.is_in_main_file);
+        copy.inspect(|copy| log::info!("{}: superseded by {}", directive.place, copy.place))
+            .is_none()
+    };
+    directives.iter().filter(counts).collect()
 }
 
 /// The settings that are not at their defaults.

@@ -96,6 +96,27 @@ fn comments_stay_with_their_lines_and_a_clients_text_stays_text() {
 }
 
 #[test]
+fn a_master_named_outside_the_main_file_keeps_its_saved_address() {
+    let ports = [(); 3].map(|()| Port::reserve());
+    let [old, new, peer] = ports.each_ref().map(Port::number);
+    let lines = monitor(old, 2) + "sentinel rename-command m PING KNOCK\n";
+    let included = as_sentinel(Server::builder().file("masters", lines), "include masters");
+    let given = as_sentinel(Server::builder(), "").args(format!("monitor m 127.0.0.1 {old} 2"));
+    for program in [included, given] {
+        let mut sentinel = program.start();
+        sentinel.client().check(&format!(
+            "PUBLISH __sentinel__:hello 127.0.0.1,{peer},a,1,m,127.0.0.1,{new},1 => 1
+             SENTINEL FLUSHCONFIG => OK"
+        ));
+        sentinel.restart();
+        let master = sentinel.client().call("SENTINEL MASTER m");
+        assert_eq!(master.field("port").text(), new.to_string());
+    }
+    let twice = as_sentinel(Server::builder(), &monitor(old, 2).repeat(2));
+    assert!(twice.fail_to_start().contains("Duplicate master name"));
+}
+
+#[test]
 #[ignore = "needs a stock server"]
 fn ours_and_stock_sentinels_load_each_others_files() {
     let server = Server::stock(Stock::Redis70);

@@ -34,6 +34,7 @@ impl Disk {
         let directive = |(index, line): (usize, &String)| Directive {
             arguments: split_words(line.as_bytes()).unwrap().split_off(1),
             place: format!("line {}", index + 1),
+            is_in_main_file: true,
         };
         let directives: Vec<Directive> = self.lines.iter().enumerate().map(directive).collect();
         let identity = Identity {
