@@ -1,6 +1,7 @@
 use super::deployment::Deployment;
 use super::failover::ours;
 use super::*;
+use crate::tls::Certificates;
 
 /// Waits until each of two sentinels describes the other with `flags`.
 fn wait_for_peer_flags(clients: &mut [Client; 2], flags: &str) {
@@ -77,4 +78,45 @@ fn sentinels_log_in_to_each_other_with_their_own_password_or_a_given_user() {
     let mut clients = sentinels.each_ref().map(log_in);
     wait_for_peer_flags(&mut clients, "sentinel");
     clients[0].wait_for("CLIENT LIST", r#""... user=peer ...""#);
+}
+
+/// Only the test itself uses the plain ports.
+#[test]
+fn a_failover_runs_over_tls() {
+    let (certificates, ports) = (Certificates::new(), [(); 6].map(|()| Port::reserve()));
+    let [master_port, other_port, preferred_port, ..] = ports.each_ref().map(Port::number);
+    let with_tls = |port| {
+        let settings = certificates.settings("server", port) + " --tls-replication yes";
+        Server::builder().args(settings)
+    };
+    let follow = format!("replicaof 127.0.0.1 {master_port}\n");
+    let start = |port, config: &str| {
+        let config = format!("repl-diskless-sync-delay 0\n{config}");
+        with_tls(port).config(config).start()
+    };
+    let mut master = start(&ports[0], "");
+    let other = start(&ports[1], &follow);
+    let preferred = start(&ports[2], &(follow + "replica-priority 10"));
+    let config = monitor(master_port, 2)
+        + "sentinel down-after-milliseconds m 1500\nsentinel failover-timeout m 3000";
+    let sentinels = [3, 4, 5].map(|at| as_sentinel(with_tls(&ports[at]), &config).start());
+    let mut clients = sentinels.each_ref().map(Server::client);
+    clients.iter_mut().for_each(|it| it.check(QUICK_PERIODS));
+    for client in &mut clients {
+        wait_for_master_field(client, "num-other-sentinels", 2);
+        let both_synced =
+            r#"[[... "master-link-status", "ok", ...], [... "master-link-status", "ok", ...]]"#;
+        client.wait_for("SENTINEL REPLICAS m", both_synced);
+    }
+    master.kill();
+    for client in &mut clients {
+        wait_for_master_field(client, "port", preferred_port);
+    }
+    // A sentinel drops the clients of a server whose role it changes.
+    let role = format!(r#"["master", ..., [["127.0.0.1", "{other_port}", ...]]]"#);
+    wait_until("the other replica follows", || {
+        let reply = preferred.client().try_call("ROLE");
+        reply.is_ok_and(|reply| reply.matches(&role))
+    });
+    other.client().wait_for_info("master_port", preferred_port);
 }
