@@ -174,8 +174,12 @@ impl Group {
         let mut add = |option: &str, values: &[Vec<u8>]| {
             lines.push([&[option.into(), self.name.clone().into()], values].concat());
         };
-        // A name is kept as it was given, since what it resolves to may change.
-        let place = |address: &Address| [address.host.clone().into(), digits(address.port)];
+        // A name is kept, since what it resolves to may change, unless the next start would refuse it.
+        let place = |address: &Address| {
+            let ip = cx.ip(address).filter(|_| !cx.settings.resolve_hostnames);
+            let host = ip.map_or_else(|| address.host.clone(), |ip| ip.to_string());
+            [host.into(), digits(address.port)]
+        };
         let (master, options) = (self.current_master(), &self.options);
         let [host, port] = place(master);
         add("monitor", &[host, port, digits(options.quorum)]);

@@ -117,6 +117,20 @@ fn a_master_named_outside_the_main_file_keeps_its_saved_address() {
 }
 
 #[test]
+fn the_file_still_loads_after_host_names_are_turned_off() {
+    let nobody = Port::reserve();
+    let config = monitor(nobody.number(), 2).replace("127.0.0.1", "localhost");
+    let mut sentinel = sentinel(&(config + "sentinel resolve-hostnames yes"));
+    let address = sentinel.client().call("SENTINEL GET-MASTER-ADDR-BY-NAME m");
+    sentinel
+        .client()
+        .check("SENTINEL CONFIG SET resolve-hostnames no => OK");
+    sentinel.restart();
+    let mut client = sentinel.client();
+    assert_eq!(client.call("SENTINEL GET-MASTER-ADDR-BY-NAME m"), address);
+}
+
+#[test]
 #[ignore = "needs a stock server"]
 fn ours_and_stock_sentinels_load_each_others_files() {
     let server = Server::stock(Stock::Redis70);
