@@ -16,6 +16,9 @@ use std::time::Duration;
 /// The executor's own rings carry only file I/O. Both of these count as locked memory.
 const EXECUTOR_RING_DEPTH: usize = 64;
 const EXECUTOR_IO_BYTES: usize = 64 * 1024;
+/// In effect never. If this timer fires while the executor is being entered, as it can on a thread
+/// that is kept off its CPU, glommio goes to sleep for good with our loop ready to run.
+const EXECUTOR_PREEMPTION: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Returns once every core is ready for clients.
 pub fn start(commands: CommandTable, policy: Policy) -> Result<&'static Shared, StartupError> {
@@ -63,6 +66,7 @@ fn prepare(
     let builder = LocalExecutorBuilder::new(placement).ring_depth(EXECUTOR_RING_DEPTH);
     let executor = builder
         .io_memory(EXECUTOR_IO_BYTES)
+        .preempt_timer(EXECUTOR_PREEMPTION)
         .make()
         .map_err(|error| match error {
             GlommioError::IoError(error) => host::explain_ring_failure(error),

@@ -222,9 +222,10 @@ fn a_client_that_never_pauses_still_hears_its_replies() {
                 server.kill();
             });
             server.restart();
-            server
-                .client()
-                .check("AUTH secret => OK \n INCR a => 2001..=100000000");
+            let mut client = server.client();
+            client.check("AUTH secret => OK");
+            client.wait_for_info("loading", 0);
+            client.check("INCR a => 2001..=100000000");
         });
 }
 
