@@ -134,6 +134,45 @@ fn flags_and_read_only_forms_refuse_writes() {
 }
 
 #[test]
+fn flags_say_what_runs_in_a_cluster() {
+    let node = Server::builder().args("--cluster-enabled yes");
+    node.at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.check("CLUSTER ADDSLOTSRANGE 0 16383");
+        client.wait_for("CLUSTER INFO", r#""cluster_state:ok...""#);
+        client.check(
+            r##"
+            EVAL "#!lua flags=no-cluster\nreturn 1" 0 => -ERR Can not run script on cluster, 'no-cluster' flag is set.
+            EVAL "#!lua\nreturn redis.pcall('incr', 'b')" 1 a => -ERR Script attempted to access keys that do not hash to the same slot
+            EVAL "#!lua flags=allow-cross-slot-keys\nreturn redis.pcall('incr', 'b')" 1 a => 1
+            EVAL "return redis.pcall('incr', 'b')" 1 a => 2
+            EVAL "return redis.pcall('cluster', 'reset')" 0 => -ERR This Redis command is not allowed from script
+            "##,
+        );
+    });
+}
+
+#[test]
+fn flags_say_what_runs_on_a_replica_without_its_master() {
+    let nobody = Port::reserve();
+    let replica = Server::builder().args(format!("--replicaof 127.0.0.1 {}", nobody.number()));
+    replica.at_1_and_4_threads(|server| {
+        server.client().check(
+            r##"
+            EVAL "#!lua\nreturn 1" 0 => -READONLY ...
+            EVAL "return redis.pcall('set', 'a', 1)" 0 => -READONLY ...
+            EVAL "#!lua flags=no-writes\nreturn redis.call('exists', 'a')" 0 => 0
+            CONFIG SET replica-serve-stale-data no
+            EVAL "return 1" 0 => -MASTERDOWN ...
+            EVAL "#!lua flags=no-writes\nreturn 1" 0 => -MASTERDOWN ...
+            EVAL "#!lua flags=no-writes,allow-stale\nreturn redis.call('echo', 'a')" 0 => "a"
+            EVAL "#!lua flags=no-writes,allow-stale\nreturn redis.pcall('get', 'a')" 0 => -ERR Can not execute the command on a stale replica
+            "##,
+        );
+    });
+}
+
+#[test]
 fn libraries_load_list_replace_and_go_on_every_core() {
     at_1_and_4_threads(|server| {
         let mut crowd = crowd(server);
