@@ -27,10 +27,6 @@ impl Catalog {
         Self { commands }
     }
 
-    pub fn commands(&self) -> &[CommandInfo] {
-        &self.commands
-    }
-
     pub fn find(&self, name: &[u8]) -> Option<&CommandInfo> {
         let name = name.to_ascii_lowercase();
         let index = self

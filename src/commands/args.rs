@@ -67,12 +67,12 @@ impl<'a> Args<'a> {
     /// The next argument. A missing one is a syntax error.
     #[inline]
     pub fn bytes(&mut self) -> Result<&'a [u8], Error> {
-        self.optional().ok_or_else(|| Error::SYNTAX)
+        self.optional().ok_or(Error::SYNTAX)
     }
 
     #[inline]
     pub fn take(&mut self, count: usize) -> Result<&'a [&'a [u8]], Error> {
-        self.rest.split_off(..count).ok_or_else(|| Error::SYNTAX)
+        self.rest.split_off(..count).ok_or(Error::SYNTAX)
     }
 
     #[inline]
@@ -109,7 +109,7 @@ impl<'a> Args<'a> {
 
     #[inline]
     pub fn integer(&mut self) -> Result<i64, Error> {
-        parse_integer(self.bytes()?).ok_or_else(|| Error::NOT_AN_INTEGER)
+        parse_integer(self.bytes()?).ok_or(Error::NOT_AN_INTEGER)
     }
 
     /// An integer in a range, with Redis's usual errors.
@@ -141,7 +141,7 @@ impl<'a> Args<'a> {
 
     #[inline]
     pub fn double(&mut self) -> Result<f64, Error> {
-        parse_double(self.bytes()?).ok_or_else(|| Error::NOT_A_FLOAT)
+        parse_double(self.bytes()?).ok_or(Error::NOT_A_FLOAT)
     }
 
     /// The number of a database.

@@ -128,6 +128,8 @@ impl Group {
     }
 }
 
+type WordsTest = fn(&[&[u8]]) -> bool;
+
 #[derive(Clone, Debug)]
 pub struct Spec {
     /// In lower case. A subcommand's is `container|subcommand`.
@@ -142,7 +144,7 @@ pub struct Spec {
     finder: Option<KeyFinder>,
     pub reach: Reach,
     /// Widens `reach` for some arguments, such as SORT's BY.
-    pub reaches_all_if: Option<fn(&[&[u8]]) -> bool>,
+    pub reaches_all_if: Option<WordsTest>,
     pub gather: Option<Gather>,
     pub since: &'static str,
     pub summary: &'static str,
@@ -267,7 +269,7 @@ impl<H> Row<H> {
         self
     }
 
-    pub fn reaches_all_if(mut self, test: fn(&[&[u8]]) -> bool) -> Self {
+    pub fn reaches_all_if(mut self, test: WordsTest) -> Self {
         self.spec.reaches_all_if = Some(test);
         self
     }

@@ -20,14 +20,12 @@ mod text_file;
 pub use atomic_file::write_atomically;
 pub use changes::{Caller, change_refused, is_sensitive};
 pub use choices::{
-    AppendFsync, ChannelDefault, DisklessLoad, EndpointType, LogLevel, MaxmemoryPolicy,
-    OomScoreAdjust, Permission, PropagationErrorBehavior, Supervisor, SyslogFacility,
-    TlsClientAuth,
+    AppendFsync, ChannelDefault, DisklessLoad, EndpointType, MaxmemoryPolicy, OomScoreAdjust,
+    PropagationErrorBehavior, Supervisor, TlsClientAuth,
 };
 pub use command_line::from_command_line;
 pub use compound::{
-    BindAddress, ClientMemoryLimit, EventClasses, MasterAddress, OutputLimit, OutputLimits,
-    SavePoint, ShutdownFlags,
+    BindAddress, ClientMemoryLimit, EventClasses, MasterAddress, OutputLimit, ShutdownFlags,
 };
 pub use error::{ConfigError, Directive, os_reason};
 pub use rewrite::DirectiveLines;

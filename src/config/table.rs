@@ -30,6 +30,10 @@ pub struct Setting {
     pub name: String,
     pub alias: Option<&'static str>,
     pub flags: Flags,
+    #[cfg_attr(
+        not(test),
+        expect(dead_code, reason = "a test writes the manual from it")
+    )]
     pub section: &'static str,
     pub description: &'static str,
     pub takes_several_words: bool,

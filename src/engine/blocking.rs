@@ -5,7 +5,7 @@ use super::client::State;
 use super::mesh::Message;
 use super::table::Action;
 use super::{ClientFlags, ClientRef, Command, Core, Needs};
-use crate::keyspace::{Caller, Located, LogNumber, SLOTS, ShardId, ShardSet, Slot, Wait, Waiter};
+use crate::keyspace::{Caller, Located, LogNumber, SLOTS, ShardSet, Slot, Wait, Waiter};
 use crate::protocol::{Protocol, Reply};
 use smallvec::SmallVec;
 use std::sync::Arc;

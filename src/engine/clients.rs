@@ -13,7 +13,11 @@ use std::sync::atomic::Ordering::Relaxed;
 impl Core {
     /// Adds a client. Whoever chose this core for it has counted it in the core's port.
     pub fn connect(&mut self, peer: Peer, socket: Option<OwnedFd>) -> ClientRef {
-        let id = self.shared.next_client_id.fetch_add(1, Relaxed);
+        self.connect_as(self.shared.new_client_id(), peer, socket)
+    }
+
+    /// The same with an id that was drawn earlier, so that ids follow the order of arrival.
+    pub fn connect_as(&mut self, id: u64, peer: Peer, socket: Option<OwnedFd>) -> ClientRef {
         self.refresh_policy();
         let client = self.clients.insert(|client| {
             let card = Arc::new(Card {

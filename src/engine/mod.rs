@@ -55,7 +55,7 @@ pub use log_feed::LogReader;
 pub use mesh::Links;
 pub use pause::{PauseScope, Pauser};
 pub use post::{Mode, Topic, Tracking};
-pub use replay::{BadStream, Killed, Piece, Replayer, Splitter};
+pub use replay::{BadStream, Piece, Replayer, Splitter};
 pub use scripts::{describe_memory as describe_script_memory, rows as scripting_rows};
 pub use session::{Replies, Session};
 pub use shared::{Policy, Shared, random_id};

@@ -98,7 +98,7 @@ pub struct Shared {
     pub(super) slow_scripts: CachePadded<SlowScripts>,
     pub(super) policy: Mutex<Policy>,
     pub(super) policy_version: CachePadded<AtomicU64>,
-    pub(super) next_client_id: AtomicU64,
+    next_client_id: AtomicU64,
     /// Every client of every core, by id.
     pub directory: Mutex<BTreeMap<u64, Arc<Card>>>,
     pub memory: MemoryLedger,
@@ -168,6 +168,10 @@ impl Shared {
     pub fn is_protected(&self) -> bool {
         let policy = self.policy.lock();
         policy.config.protected_mode && policy.access.users.default_user().takes_any_password()
+    }
+
+    pub fn new_client_id(&self) -> u64 {
+        self.next_client_id.fetch_add(1, SeqCst)
     }
 
     /// Makes a core tick soon.

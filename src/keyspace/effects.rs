@@ -29,7 +29,6 @@ impl Event {
         hash => HASH,
         sorted_set => SORTED_SET,
         stream => STREAM,
-        module => MODULE,
     }
 
     pub const DEL: Self = Self::generic("del");

@@ -369,7 +369,7 @@ impl Entry {
 
     #[inline]
     pub(super) fn set_access(&mut self, access: u32) {
-        self.set_meta(self.header().meta % (1 << ACCESS_SHIFT) | access << ACCESS_SHIFT);
+        self.set_meta((self.header().meta % (1 << ACCESS_SHIFT)) | (access << ACCESS_SHIFT));
     }
 
     #[inline]

@@ -13,7 +13,7 @@ mod request;
 mod words;
 
 pub use error::{Error, up_to_nul};
-pub use frame::{Frame, MalformedFrame};
+pub use frame::Frame;
 pub use glob::{glob_matches, glob_matches_ignoring_case};
 pub use long_double::LongDouble;
 pub use number::{DoubleText, is_c_space, parse_double, parse_double_loosely, parse_integer};

@@ -173,8 +173,9 @@ impl Acceptor {
             tls => tls.flatten(),
         };
         shared.port(core).clients.fetch_add(1, Relaxed);
+        let id = shared.new_client_id();
         shared.inject(core, move |core| {
-            let which = core.connect(peer, Some(socket.into()));
+            let which = core.connect_as(id, peer, Some(socket.into()));
             let client = core.clients.get_mut(which).expect("it has just connected");
             client.tls = tls;
             let Some(refusal) = refusal else {

@@ -51,8 +51,6 @@ macro_rules! values {
         }
 
         impl Kind {
-            pub const ALL: &[Self] = &[Self::String, $(Self::$variant,)*];
-
             /// The name that TYPE gives.
             pub fn name(self) -> &'static str {
                 match self {

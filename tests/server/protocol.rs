@@ -236,3 +236,15 @@ fn a_request_behind_a_long_run_of_empty_ones_is_answered() {
         client.check("=> [\"a\", \"job\"] \n => PONG \n PING => PONG");
     });
 }
+
+#[test]
+fn client_ids_follow_the_order_of_connection() {
+    let server = Server::start(4);
+    let mut clients = Vec::from_iter((0..200).map(|_| server.client()));
+    assert!(
+        clients
+            .iter_mut()
+            .map(|client| client.call("CLIENT ID").int())
+            .is_sorted()
+    );
+}

@@ -10,6 +10,8 @@ fn after_setting(name: &str, text: &str) -> String {
     }
 }
 
+use crate::config::choices::Permission;
+
 #[test]
 #[rustfmt::skip]
 fn values_are_read_shown_and_refused_as_in_redis() {

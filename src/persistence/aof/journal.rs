@@ -211,11 +211,9 @@ impl Journal {
 
     pub(super) fn began_sync(&self, lane: usize) {
         self.syncs_under_way.fetch_add(1, SeqCst);
-        self.books
-            .lock()
-            .ledger
-            .as_mut()
-            .map(|it| it.began_sync(lane));
+        if let Some(ledger) = &mut self.books.lock().ledger {
+            ledger.began_sync(lane);
+        }
     }
 
     pub(super) fn ended_sync(&self, lane: usize, generation: Generation, outcome: &io::Result<()>) {

@@ -44,7 +44,7 @@ pub struct Reader<'a> {
     key: Vec<u8>,
     /// What our aux field says of the next key.
     active_times: Vec<u8>,
-    empty_keys: u64,
+
     has_ended: bool,
 }
 
@@ -67,23 +67,14 @@ impl<'a> Reader<'a> {
             db: 0,
             key: Vec::new(),
             active_times: Vec::new(),
-            empty_keys: 0,
+
             has_ended: false,
         })
-    }
-
-    pub fn version(&self) -> u16 {
-        self.version
     }
 
     /// How many bytes have been read.
     pub fn offset(&self) -> u64 {
         self.input.offset()
-    }
-
-    /// How many empty collections were left out. Old versions of Redis could save them.
-    pub fn empty_keys(&self) -> u64 {
-        self.empty_keys
     }
 
     #[inline]
@@ -109,7 +100,7 @@ impl<'a> Reader<'a> {
                         entry.set_usage(usage, self.now, self.config);
                         return Ok(Some(Record::Entry { db: self.db, entry }));
                     }
-                    self.empty_keys += 1;
+                    // Old versions of Redis could save an empty collection. It is left out.
                     usage = Usage::default();
                 }
             }

@@ -3,8 +3,7 @@
 use super::{Sentinel, State};
 use crate::commands::Group;
 use crate::engine::prelude::*;
-use crate::engine::{CommandTable, Core, Shared};
-use crate::keyspace::ShardId;
+use crate::engine::{CommandTable, Core};
 use crate::sentinel::machine::{SUBCOMMANDS, Subcommand};
 use crate::stats::info::Info;
 
