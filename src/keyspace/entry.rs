@@ -9,6 +9,7 @@
 
 use super::Millis;
 use crate::protocol::{Reply, parse_integer};
+use crate::stats::memory::size_class;
 use crate::types::table::Keyed;
 use crate::types::{Kind, Value};
 
@@ -21,6 +22,8 @@ use std::ptr::NonNull;
 /// A longer string gets its own allocation, so that EXPIRE and RENAME need not copy it.
 const MAX_INLINE_VALUE_BYTES: usize = 4096;
 
+/// So does a shorter one, if that saves this much.
+const MIN_SAVED_BYTES: usize = 64;
 /// Redis calls strings up to this length `embstr`.
 const MAX_EMBSTR_BYTES: usize = 44;
 
@@ -35,6 +38,13 @@ pub(super) const ACCESS_BITS: u32 = u32::BITS - ACCESS_SHIFT;
 struct Header {
     meta: u32,
     lengths: u32,
+}
+
+/// The key can push a string of a round size, such as 1,024 bytes, into the allocator's next class.
+fn is_smaller_apart(key_len: usize, value_len: usize) -> bool {
+    let head = size_of::<Header>() + key_len;
+    let apart = size_class(head + size_of::<Value>()) + size_class(value_len);
+    apart + MIN_SAVED_BYTES <= size_class(head + value_len)
 }
 
 impl Header {
@@ -81,6 +91,9 @@ impl Header {
     /// The header of an inline string, if key and value are short enough to be one.
     #[inline]
     fn inline(key_len: usize, value_len: usize, expiry: Option<Millis>) -> Option<Self> {
+        if value_len > 4 * MIN_SAVED_BYTES && is_smaller_apart(key_len, value_len) {
+            return None;
+        }
         let fits = key_len <= usize::from(u16::MAX) && value_len <= MAX_INLINE_VALUE_BYTES;
         fits.then(|| Self {
             meta: u32::from(expiry.is_some()),

@@ -8,7 +8,7 @@ const LAYERS: &str = "server
     cluster sentinel replication persistence
     engine
     scripting commands rdb keyspace types
-    acl stats config protocol";
+    acl tls stats config protocol";
 
 /// What only the engine and the layers above it may name.
 const OUTSIDE_WORLD: [&str; 6] = [

@@ -225,12 +225,12 @@ fn messages_about_evictions_cause_no_more_of_them() {
 
 #[test]
 fn values_of_a_thousand_bytes_fill_three_quarters_of_the_limit() {
-    let builder = Server::builder().args("--maxmemory 16mb --maxmemory-policy allkeys-lru");
+    let builder = Server::builder().args("--maxmemory 32mb --maxmemory-policy allkeys-lru");
     builder.at_1_and_4_threads(|server| {
         let mut client = server.client();
-        for_each(&mut client, 0..18_000, "SET key:# $");
+        for_each(&mut client, 0..32_000, "SET a-key-that-is-not-short:# $");
         let keys = client.call("DBSIZE").int();
-        assert!((12 * MB..16 * MB).contains(&(keys * 1000)), "{keys}");
+        assert!((24 * MB..32 * MB).contains(&(keys * 1000)), "{keys}");
     });
 }
 

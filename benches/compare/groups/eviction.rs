@@ -22,6 +22,8 @@ const HITS: Metric = Metric {
 
 const LARGE_CACHE: &str = "--maxmemory 200mb --maxmemory-policy allkeys-lru";
 const LIMIT_BYTES: usize = 200 << 20;
+/// Resident memory is slow to read, so that is done once for this many bytes written.
+const SAMPLING_BYTES: usize = 4 << 20;
 const PIPELINE: usize = 64;
 const ZIPF_KEYS: usize = 200_000;
 const ZIPF_EXPONENT: f64 = 0.99;
@@ -104,9 +106,12 @@ fn overfill(name: &str, tag: &'static str, size: Size) -> Scenario {
             let numbers = keys.len()..keys.len() + PIPELINE;
             let batch = Vec::from_iter(numbers.map(|n| (format!("{tag}key:{n}"), size(&mut rng))));
             cache.set(&batch)?;
+            let stretch = written / SAMPLING_BYTES;
             written += batch.iter().map(|(_, size)| size).sum::<usize>();
             keys.extend(batch.into_iter().map(|(key, _)| key));
-            peak = peak.max(server.process.resident_bytes()?);
+            if written / SAMPLING_BYTES > stretch {
+                peak = peak.max(server.process.resident_bytes()?);
+            }
         }
         let mut kept = 0;
         for batch in keys.chunks(PIPELINE) {
