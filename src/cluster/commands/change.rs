@@ -225,3 +225,10 @@ pub fn save(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
     out.ok();
     Ok(())
 }
+
+pub fn drop_packets(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
+    change(call, out, |machine, _| {
+        machine.dropped_kind = args.integer()?.try_into().ok();
+        Ok(())
+    })
+}

@@ -3,6 +3,8 @@
 mod change;
 mod describe;
 
+pub use change::drop_packets;
+
 use super::driver::Cluster;
 use crate::commands::Flags;
 use crate::engine::ClientFlags;

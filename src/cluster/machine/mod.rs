@@ -99,6 +99,8 @@ pub struct Machine {
     takeover: Option<Takeover>,
     handover: Option<Handover>,
 
+    /// For tests: a kind of message that is ignored.
+    pub dropped_kind: Option<u16>,
     /// By kind of message.
     pub sent: [u64; KINDS.len()],
     pub received: [u64; KINDS.len()],
@@ -137,6 +139,7 @@ impl Machine {
             election: None,
             takeover: None,
             handover: None,
+            dropped_kind: None,
             sent: Default::default(),
             received: Default::default(),
             effects: Vec::new(),
@@ -187,7 +190,7 @@ impl Machine {
             *count += 1;
         }
         let revision = self.revision;
-        if self.identify(link, &message) {
+        if self.dropped_kind != Some(message.body.kind()) && self.identify(link, &message) {
             self.note_header(&message);
             self.obey(link, message);
             self.pursue_failover();

@@ -85,7 +85,13 @@ impl Machine {
         let role = (message.master).map_or(Role::Master, |master| {
             Role::Replica(Some(master).filter(is_known))
         });
+        let had_slots = self.nodes[sender].has_vote();
         self.set_role(sender, role);
+        if let (true, Role::Replica(Some(successor))) = (had_slots, role) {
+            // Its word may come before its successor's, and the slots must not fall between them.
+            self.note_update(successor, message.epoch, &message.slots);
+            self.follow_chain();
+        }
         let leader = self.nodes.leader(&self.nodes[sender]);
         if leader.slots != message.slots || !leader.disowned.is_empty() {
             if role == Role::Master {

@@ -85,6 +85,10 @@ fn is_managed_by_redis_cli(other: &Builder) {
         manage(&format!("reshard {entry} {way} --cluster-slots 40"));
         wait_for_agreement(&nodes);
     }
+    // Or it would become a replica with its last slot, which stops redis-cli half way.
+    nodes[6]
+        .client()
+        .check("CONFIG SET cluster-allow-replica-migration no");
     let weight = format!(
         "--cluster-weight {}=0 --cluster-threshold 0.01",
         id(&nodes[6])
