@@ -10,5 +10,5 @@ mod machine;
 pub mod migrate;
 mod routes;
 
-pub use commands::{connection_rows, drop_packets, rows};
+pub use commands::{connection_rows, drop_packets, kill_links, rows};
 pub use driver::{describe_clients, describe_memory, follow_config, prepare, publish, start};

@@ -232,3 +232,23 @@ pub fn drop_packets(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcom
         Ok(())
     })
 }
+
+pub fn kill_links(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
+    change(call, out, |machine, _| {
+        let (action, way) = (args.bytes()?, args.bytes()?.to_ascii_uppercase());
+        let is_inbound = match &way[..] {
+            _ if !action.eq_ignore_ascii_case(b"kill") => return Err(Error::SYNTAX),
+            b"TO" => Some(false),
+            b"FROM" => Some(true),
+            b"ALL" => None,
+            _ => return Err(Error::SYNTAX),
+        };
+        let node = machine.find(args.bytes()?)?.name;
+        for link in Vec::from_iter(machine.link_reports().filter(|link| link.node == node)) {
+            if is_inbound.is_none_or(|it| it == link.is_inbound) {
+                machine.close(link.id);
+            }
+        }
+        Ok(())
+    })
+}

@@ -3,7 +3,7 @@
 mod change;
 mod describe;
 
-pub use change::drop_packets;
+pub use change::{drop_packets, kill_links};
 
 use super::driver::Cluster;
 use crate::commands::Flags;

@@ -55,6 +55,7 @@ struct Bus {
     lookups: flume::Sender<(LinkId, Address)>,
     found: flume::Receiver<(LinkId, Option<SocketAddr>)>,
     next_tick: Instant,
+    is_measure_due: bool,
     /// The last revision that the cores were asked to follow, and whether they have yet to.
     revision: u64,
     is_update_pending: Arc<AtomicBool>,
@@ -86,6 +87,7 @@ pub fn spawn(
         lookups,
         found,
         next_tick: Instant::now(),
+        is_measure_due: false,
         revision: 0,
         is_update_pending: Arc::default(),
         undelivered_bytes: Arc::default(),
@@ -130,6 +132,9 @@ impl Bus {
             }
         }
         self.deliver(arrived);
+        if take(&mut self.is_measure_due) {
+            self.measure();
+        }
     }
 
     /// Returns the machine's revision.
@@ -163,7 +168,7 @@ impl Bus {
         if is_tick_due {
             self.next_tick = Instant::now() + Duration::from_millis(TICK_MILLIS);
             machine.tick();
-            self.measure();
+            self.is_measure_due = true;
         }
         machine.revision()
     }
@@ -219,7 +224,9 @@ impl Bus {
         };
         for &link in links {
             self.connections.send(link.0, &bytes);
-            if self.connections.unsent_bytes(link.0) > limit {
+            let unsent = self.connections.unsent_bytes(link.0);
+            self.is_measure_due |= unsent > 0;
+            if unsent > limit {
                 log::warn!("Closing a link of the cluster bus with over {limit} bytes unsent");
                 self.cluster.gauges.lock().overflows += 1;
                 self.cluster.machine().close(link);

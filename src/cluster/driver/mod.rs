@@ -51,7 +51,7 @@ struct Store {
     effects: Vec<Effect>,
 }
 
-/// The links, as of the last tick.
+/// The links, as of the last tick, or of the last message that had to wait.
 #[derive(Default)]
 pub struct Gauges {
     pub unsent_bytes: BTreeMap<LinkId, usize>,

@@ -56,7 +56,11 @@ impl Machine {
         let accusers = &mut self.nodes[accused].accusers;
         match accusers.iter_mut().find(|(it, _)| *it == accuser) {
             Some((_, at)) => *at = self.now,
-            None => accusers.push((accuser, self.now)),
+            None => {
+                accusers.push((accuser, self.now));
+                let (accuser, accused) = (&self.nodes[accuser], &self.nodes[accused]);
+                log::debug!("Node {accuser} reported node {accused} as not reachable.");
+            }
         }
         self.judge(accused);
     }

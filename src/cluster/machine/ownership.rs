@@ -165,8 +165,12 @@ impl Machine {
         let is_successor = taken == *claimed || self.config.cluster_allow_replica_migration;
         if !taken.is_empty() && !self.leader().has_vote() && is_successor {
             self.follow(claimant);
-        } else if self.myself().is_master() {
-            self.lost_slots = &self.lost_slots | &taken;
+        } else if !taken.is_empty() && self.myself().is_master() {
+            // What is left of a slot that was on its way there can still be moved, and is kept.
+            let is_leaving =
+                |slot: &usize| self.transfers.get(slot) == Some(&Transfer::To(claimant));
+            let lost = taken.iter().filter(|slot| !is_leaving(slot)).collect();
+            self.lost_slots = &self.lost_slots | &lost;
         }
     }
 

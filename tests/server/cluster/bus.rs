@@ -51,6 +51,34 @@ fn a_malformed_packet_or_an_unread_link_closes_only_that_link() {
 }
 
 #[test]
+fn debug_closes_links_and_drops_messages() {
+    let nodes = [(); 2].map(|()| ours(1).args("--enable-debug-command yes").start());
+    form(&nodes, 2);
+    let mut client = nodes[0].client();
+    let newest_link = |client: &mut Client| {
+        let links = client.call("CLUSTER LINKS");
+        links
+            .items()
+            .iter()
+            .map(|it| it.field("create-time").int())
+            .max()
+    };
+    let before = newest_link(&mut client);
+    client.check(&format!("DEBUG CLUSTERLINK KILL ALL {}", id(&nodes[1])));
+    wait_until("a link is made again", || newest_link(&mut client) > before);
+    client.check("DEBUG DROP-CLUSTER-PACKET-FILTER 4\nSUBSCRIBE news");
+    let mut counter = nodes[0].client();
+    wait_until("a message has come", || {
+        nodes[1].client().check("PUBLISH news x");
+        counter
+            .call("CLUSTER INFO")
+            .text()
+            .contains("publish_received")
+    });
+    client.expect_silence();
+}
+
+#[test]
 fn a_node_comes_back_from_its_file_and_refuses_one_that_is_damaged_or_in_use() {
     let mut nodes: [Server; 3] = cluster(4, 2);
     let (before, path) = (view(&nodes[2]), nodes[2].dir().join("nodes.conf"));

@@ -67,8 +67,12 @@ fn the_keys_of_a_slot_that_is_taken_away_are_deleted_on_the_replica_too() {
     let mut client = source.client();
     client.pipeline((0..3000).map(|n| format!("SET {{b}}{n} 1")));
     client.check("SET c 1\nWAIT 1 30000 => 1");
-    (target.client()).check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", id(source)));
-    (target.client()).check(&format!("CLUSTER SETSLOT 3300 NODE {}", id(target)));
+    // The slot of `c` is on its way to the taker, so that key can still follow.
+    client.check(&format!("CLUSTER SETSLOT 7365 MIGRATING {}", id(target)));
+    for slot in [7365, 3300] {
+        (target.client()).check(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(source)));
+        (target.client()).check(&format!("CLUSTER SETSLOT {slot} NODE {}", id(target)));
+    }
     client.wait_for("KEYS *", r#"["c"]"#);
     replica.client().wait_for("KEYS *", r#"["c"]"#);
 }
@@ -141,7 +145,7 @@ fn a_third_of_the_slots_uses_all_shards_evenly_before_and_after_a_reshard() {
     }
     client.check("SET b 1 PX 1\nRPUSH {b}list x");
     blocked.expect(r#"["{b}list", "x"]"#);
-    watcher.check("MULTI\nEXEC => nil");
+    watcher.check("MULTI\nEXEC => nil-array");
     cacher.expect(r#">["invalidate", ["b"]]"#);
     client.wait_for_info("expired_keys", 1);
 

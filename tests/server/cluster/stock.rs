@@ -113,7 +113,13 @@ fn is_managed_by_redis_cli(other: &Builder) {
     source.check(&format!("MIGRATE 127.0.0.1 {} a 0 20000", nodes[1].port()));
     manage(&format!("fix {entry}"));
     wait_for_agreement(&nodes);
-    nodes[1].client().check(r#"MGET a {a}2 => ["1", "2"]"#);
+    assert_eq!(
+        run(
+            "redis-cli",
+            &format!("-c -p {} MGET a {{a}}2", nodes[0].port())
+        ),
+        "1\n2\n"
+    );
     assert!(manage(&format!("check {entry}")).contains("All 16384 slots covered"));
     writer.finish();
     for replica in &nodes[3..] {
