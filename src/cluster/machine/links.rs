@@ -130,7 +130,7 @@ impl Machine {
             marks,
             body,
         };
-        self.effects.push(Effect::Send(links, message));
+        self.effects.push(Effect::Send(links, Box::new(message)));
     }
 
     pub(super) fn ping(&mut self, name: Name) {

@@ -41,7 +41,7 @@ pub const BUS_PORT_OFFSET: u16 = 10_000;
 
 pub enum Effect {
     Connect(LinkId, Address),
-    Send(Vec<LinkId>, Message),
+    Send(Vec<LinkId>, Box<Message>),
     Close(LinkId),
     /// To this node's own subscribers.
     Deliver(Publication),

@@ -228,7 +228,7 @@ impl World {
                 Effect::Send(links, message) => {
                     self.check_vote(host, &message);
                     for link in links {
-                        self.transmit(host, link, Packet::Message(Box::new(message.clone())));
+                        self.transmit(host, link, Packet::Message(message.clone()));
                     }
                 }
             }
