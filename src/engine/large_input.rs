@@ -7,9 +7,6 @@ use bytes::BytesMut;
 const LARGE_REQUEST_BYTES: usize = 64 * 1024;
 /// Room for the options that may follow a large value.
 const TRAILER_BYTES: usize = 128;
-/// An announced length reserves at most this many times what has arrived, or what the client has
-/// lately sent whole.
-const GROWTH: usize = 4;
 
 #[derive(Default)]
 pub(super) struct LargeInput {
@@ -33,7 +30,9 @@ impl Client {
         if needed < LARGE_REQUEST_BYTES || needed <= len || self.ending.is_some() {
             return None;
         }
-        let (whole, allowed) = (needed + TRAILER_BYTES, GROWTH * len.max(self.large.credit));
+        // An announced length earns no room by itself: the client gets back about as much as its
+        // last large run filled, and beyond that the input doubles as bytes arrive.
+        let (whole, allowed) = (needed + TRAILER_BYTES, self.large.credit / 8 * 9);
         if self.large.fitted.is_none() && whole <= allowed && len <= needed / 2 {
             let mut fitted = BytesMut::with_capacity(whole);
             fitted.extend_from_slice(&self.input);

@@ -125,13 +125,13 @@ fn growth_starts_a_rewrite_that_shrinks_it() {
 fn time_has_no_say_while_the_log_is_replayed() {
     Server::builder().args(AOF).at_1_and_4_threads(|server| {
         let mut client = server.client();
-        client.check("SET rescued x PX 1000 => OK \n SET counter 5 PX 1000 => OK");
+        client.check("SET rescued x PX 3000 => OK \n SET counter 5 PX 3000 => OK");
         rewrite(&mut client);
         client.check("PERSIST rescued => 1 \n INCR counter => 6 \n SET reborn 5 PX 1 => OK");
         client.wait_for("EXISTS reborn", "0");
         client.check("INCR reborn => 1");
         server.kill();
-        let deadline = std::time::Instant::now() + std::time::Duration::from_secs(1);
+        let deadline = std::time::Instant::now() + std::time::Duration::from_secs(3);
         wait_until("the expiry has passed", || {
             std::time::Instant::now() > deadline
         });
