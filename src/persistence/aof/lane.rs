@@ -1,7 +1,7 @@
 //! A core's writer of the AOF.
 //!
 //! It has one write under way at a time, and the next takes all that came meanwhile: that is the
-//! group commit. Syncs run beside the writes, one at a time, and under `always` back to back.
+//! group commit. Under `always` it syncs between writes, and otherwise beside them.
 
 use super::frames::MAX_PAYLOAD_BYTES;
 use super::journal::{Journal, Trouble};
@@ -30,7 +30,8 @@ enum Step {
     Write,
     TopUp,
     Vouch,
-    Sync,
+    SyncNow,
+    SyncBeside,
     Switch(Generation),
     Close,
 }
@@ -44,8 +45,9 @@ pub struct Lane {
     /// Whole parts that are being written, and how much of them is in the file.
     batch: Vec<u8>,
     batch_written: usize,
-    /// The tick in which it last finished a write.
+    /// The tick in which it last finished a write or a sync that replies waited for.
     released_at: Option<Instant>,
+    has_unsynced: bool,
     last_sync: Instant,
     last_attempt: Instant,
     trouble: Option<Trouble>,
@@ -63,6 +65,7 @@ impl Lane {
             batch: Vec::new(),
             batch_written: 0,
             released_at: None,
+            has_unsynced: false,
             last_sync: Instant::now(),
             last_attempt: Instant::now(),
             trouble: None,
@@ -80,10 +83,7 @@ impl Lane {
                 Step::Write => {
                     let began = Instant::now();
                     self.write().await;
-                    with_core(|core| {
-                        core.note_latency("aof-write", began.elapsed());
-                        self.released_at = Some(core.now);
-                    });
+                    self.note_release("aof-write", began);
                 }
                 Step::TopUp => {
                     let outcome = self.file.top_up_reserve().await;
@@ -94,12 +94,13 @@ impl Lane {
                     let _ = self.file.append(&[]).await;
                     self.last_attempt = Instant::now();
                 }
-                Step::Sync => {
-                    self.last_sync = Instant::now();
-                    let (journal, handle) =
-                        (Arc::clone(&self.journal), Rc::clone(&self.file.handle));
-                    let syncing = keep_syncing(journal, self.index, handle);
-                    with_core(|core| core.spawn(syncing));
+                Step::SyncNow => {
+                    self.sync().await;
+                    self.note_release("aof-fsync-always", self.last_sync);
+                }
+                Step::SyncBeside => {
+                    let sync = self.sync();
+                    with_core(|core| core.spawn(sync));
                 }
                 Step::Switch(generation) => self.switch(generation).await,
                 Step::Close => break,
@@ -112,15 +113,18 @@ impl Lane {
     }
 
     fn next_step(&mut self, core: &mut Core) -> Option<Step> {
+        let policy = self.journal.sync_policy(&core.policy.config);
         let is_syncing = Rc::strong_count(&self.file.handle) > 1;
-        let age = core.now.saturating_duration_since(self.last_sync);
-        let wants_sync = self.file.handle.unsynced.get().is_some()
-            && match self.journal.sync_policy(&core.policy.config) {
-                Some(AppendFsync::Always) => true,
-                Some(AppendFsync::EverySecond) => age >= EVERY_SECOND,
-                Some(AppendFsync::No) => age >= NOW_AND_THEN,
-                None => false,
-            };
+        if self.has_unsynced && !is_syncing {
+            match (policy, core.now.saturating_duration_since(self.last_sync)) {
+                (Some(AppendFsync::Always), _) => return Some(Step::SyncNow),
+                (Some(AppendFsync::EverySecond), age) if age >= EVERY_SECOND => {
+                    return Some(Step::SyncBeside);
+                }
+                (Some(_), age) if age >= NOW_AND_THEN => return Some(Step::SyncBeside),
+                _ => {}
+            }
+        }
         // The next journal's lane may be reading already.
         if self.batch.is_empty() && !self.journal.is_closing() && !self.lingers(core) {
             std::mem::swap(&mut self.batch, core.unread_log(LogReader::AppendOnlyFile));
@@ -136,8 +140,6 @@ impl Lane {
             Some(Step::Close)
         } else if !is_syncing && generation != self.ordered {
             Some(Step::Switch(generation))
-        } else if !is_syncing && wants_sync {
-            Some(Step::Sync)
         } else if may_top_up && self.file.lacks_reserve() {
             Some(Step::TopUp)
         } else if !self.batch.is_empty() {
@@ -145,6 +147,13 @@ impl Lane {
         } else {
             (has_paused && self.file.has_unvouched_sync()).then_some(Step::Vouch)
         }
+    }
+
+    fn note_release(&mut self, event: &'static str, began: Instant) {
+        with_core(|core| {
+            core.note_latency(event, began.elapsed());
+            self.released_at = Some(core.now);
+        });
     }
 
     /// Lets the replies that have just been released leave first, so that the requests which
@@ -166,7 +175,7 @@ impl Lane {
             if let Err(error) = self.file.append(&self.batch[self.batch_written..end]).await {
                 return self.note(Err(Trouble::CannotWrite(os_reason(&error))));
             }
-            self.batch_written = end;
+            (self.batch_written, self.has_unsynced) = (end, true);
         }
         let parts = RecordedPart::all_of(&self.batch).map(|part| part.header);
         self.journal.wrote(self.index, self.file.len - start, parts);
@@ -183,8 +192,18 @@ impl Lane {
         }
     }
 
+    /// Starts a sync of what is written so far.
+    fn sync(&mut self) -> impl Future<Output = ()> + use<> {
+        (self.has_unsynced, self.last_sync) = (false, Instant::now());
+        self.journal.began_sync(self.index);
+        let (journal, handle) = (Arc::clone(&self.journal), Rc::clone(&self.file.handle));
+        sync(journal, self.index, handle, self.file.len)
+    }
+
     async fn finish_file(&mut self) {
-        sync(&self.journal, self.index, &self.file.handle).await;
+        if self.has_unsynced {
+            self.sync().await;
+        }
         // The frames are synced, or their failure is on the books.
         let _ = self.file.seal().await;
     }
@@ -221,28 +240,7 @@ async fn open(journal: &Journal, generation: Generation, lane: usize) -> io::Res
     LogFile::open(&journal.store, generation, lane, direct).await
 }
 
-/// Syncs once, and under `always` for as long as there is more, unless the lane is to leave the file.
-async fn keep_syncing(journal: Arc<Journal>, lane: usize, handle: Rc<Handle>) {
-    loop {
-        let began = Instant::now();
-        sync(&journal, lane, &handle).await;
-        if with_core(|core| journal.sync_policy(&core.policy.config)) != Some(AppendFsync::Always) {
-            return;
-        }
-        with_core(|core| core.note_latency("aof-fsync-always", began.elapsed()));
-        let is_left = journal.is_closing() || journal.generation() != handle.generation;
-        if is_left || handle.unsynced.get().is_none() {
-            return;
-        }
-    }
-}
-
-/// Syncs what is written so far, if any of it needs that.
-async fn sync(journal: &Journal, lane: usize, handle: &Handle) {
-    let Some(len) = handle.unsynced.take() else {
-        return;
-    };
-    journal.began_sync(lane);
+async fn sync(journal: Arc<Journal>, lane: usize, handle: Rc<Handle>, len: u64) {
     let outcome = handle.file.sync().await;
     if outcome.is_ok() && !journal.has_lost_writes_of(handle.generation) {
         handle.note_synced(len);

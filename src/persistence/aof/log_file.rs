@@ -28,8 +28,6 @@ pub struct Handle {
     pub generation: Generation,
     path: PathBuf,
     synced: Cell<u64>,
-    /// The end of the last frame with a payload, until a sync of it begins.
-    pub unsynced: Cell<Option<u64>>,
 }
 
 impl Handle {
@@ -77,7 +75,6 @@ impl LogFile {
             generation,
             path,
             synced: Cell::default(),
-            unsynced: Cell::default(),
         });
         handle.note_synced(len);
         Ok(Self {
@@ -110,9 +107,6 @@ impl LogFile {
             .extend_from_slice(&payload[payload.len().saturating_sub(kept)..]);
         self.tail.drain(..self.tail.len() - kept);
         self.len += frame_bytes as u64;
-        if !payload.is_empty() {
-            self.handle.unsynced.set(Some(self.len));
-        }
         (self.vouched, self.last_frame_bytes) = (synced, frame_bytes);
         self.wanted_reserve =
             (2 * frame_bytes as u64).clamp(self.wanted_reserve, MAX_RESERVE_BYTES);
