@@ -296,8 +296,8 @@ impl Core {
             .expect("a client has one run at a time");
         let mut out = std::mem::replace(&mut client.output, Reply::new(run.protocol));
         let mut requests = run.requests.clone();
-        // An exclusive run of a master's may have waited behind the unit that ended its link.
-        if run.caller.replays && session.card.has(ClientFlags::KILLED) {
+        // An exclusive run may have waited behind the unit that killed its client or its user.
+        if session.card.has(ClientFlags::KILLED) {
             requests = 0..0;
         }
         for index in requests {

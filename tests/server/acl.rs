@@ -349,3 +349,21 @@ fn the_connection_category_has_all_of_command() {
         assert!(names.iter().any(|it| it == name), "{name}");
     }
 }
+
+#[test]
+fn a_request_that_waits_behind_the_deletion_of_its_user_never_runs() {
+    at_1_and_4_threads(|server| {
+        let mut admin = server.client();
+        admin.check("ACL SETUSER app on >pw => OK");
+        let mut clients = logged_in(server, "app");
+        // So that all are read before any runs. With the last limited user, the checks go too.
+        server.freeze();
+        admin.send("ACL DELUSER app");
+        for client in &mut clients {
+            client.send("CONFIG SET hz 77");
+        }
+        server.thaw();
+        admin.expect("1");
+        admin.check(r#"CONFIG GET hz => ["hz", "10"]"#);
+    });
+}
