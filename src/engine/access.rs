@@ -20,6 +20,10 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use std::cell::{Ref, RefCell};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// A page that keeps trying must not fill the log.
+const HTTP_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Writes a client's line of CLIENT LIST, given the request that it is in the middle of.
 pub type Describe = fn(&Core, &Card, Option<&[&[u8]]>) -> String;
@@ -188,6 +192,26 @@ impl Call<'_> {
         }
         self.session.become_user(name, true);
         Ok(())
+    }
+
+    /// A web page can make a browser send HTTP to a local port, with commands in the body. So a
+    /// line that only HTTP has ends the connection before the body is reached.
+    #[cold]
+    pub(super) fn refuse_unknown(&mut self, words: &[&[u8]], out: &mut Reply) {
+        static LAST_WARNING: Mutex<Option<Instant>> = Mutex::new(None);
+        let is = |name: &str| words[0].eq_ignore_ascii_case(name.as_bytes());
+        if self.session.caller.replays || !(is("post") || is("host:")) {
+            return self.refuse(None, &self.core.shared.commands.unknown(words), out);
+        }
+        self.session.close_after_reply();
+        let mut last = LAST_WARNING.lock();
+        if last.is_none_or(|at| self.core.now - at >= HTTP_WARNING_INTERVAL) {
+            *last = Some(self.core.now);
+            log::warn!(
+                "Possible SECURITY ATTACK: closed {}, which sent HTTP to a port for Redis clients",
+                self.session.card.peer.address
+            );
+        }
     }
 
     /// Whether a command is kept from reading keys that it does not name, as SORT can.

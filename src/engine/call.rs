@@ -41,7 +41,7 @@ impl Call<'_> {
         out: &mut Reply,
     ) {
         let Some(command) = command else {
-            return self.refuse(None, &self.core.shared.commands.unknown(words), out);
+            return self.refuse_unknown(words, out);
         };
         if self.session.listener.is_some() && self.refuses_while_subscribed(command, words, out) {
             return;

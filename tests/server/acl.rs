@@ -367,3 +367,17 @@ fn a_request_that_waits_behind_the_deletion_of_its_user_never_runs() {
         admin.check(r#"CONFIG GET hz => ["hz", "10"]"#);
     });
 }
+
+#[test]
+fn the_body_of_an_http_request_never_runs() {
+    at_1_and_4_threads(|server| {
+        let (mut post, mut put) = (server.client(), server.client());
+        post.send_raw("POST / HTTP/1.1\r\n\r\nSET a 1\r\n");
+        post.expect_closed();
+        put.send_raw("PUT / HTTP/1.1\r\nhost: localhost\r\n\r\nSET b 1\r\n");
+        put.expect("-ERR unknown command ...");
+        put.expect_closed();
+        server.client().check("DBSIZE => 0");
+        server.wait_for_log("sent HTTP");
+    });
+}
