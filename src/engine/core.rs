@@ -100,6 +100,8 @@ pub struct Core {
     pub(super) tasks: Tasks,
     /// Clients whose next request a pause holds, and the timers of pauses started here.
     pub(super) paused: Vec<ClientRef>,
+    /// Exclusive runs that a pause has overtaken.
+    pub(super) paused_units: Vec<Gathered>,
     pub(super) pause_timers: [Option<TimerId>; 4],
 
     /// Work that has no turns yet.
@@ -169,6 +171,7 @@ impl Core {
             log_feed: LogFeed::default(),
             tasks: Tasks::default(),
             paused: Vec::new(),
+            paused_units: Vec::new(),
             pause_timers: [None; 4],
             jobs: Vec::new(),
             retries: Vec::new(),

@@ -101,6 +101,13 @@ impl Core {
         if !self.exclusive.is_empty() && !self.has_units() && self.shared.halt.ask(self.id) {
             self.refresh_policy();
             if let Some(mut unit) = self.exclusive.pop_front() {
+                if let (Some(batch), &[run]) = (&unit.batch, &unit.runs[..])
+                    && self.pause_holds_run(&batch.runs[run], batch)
+                {
+                    // An empty unit takes its place, to end the halt.
+                    self.paused_units.push(take(&mut unit));
+                    unit.needs = Needs::EXCLUSIVE;
+                }
                 unit.needs.shards = self.shared.cores();
                 self.start_gathered(unit, None);
             }

@@ -1,10 +1,12 @@
 //! Pauses: while one lasts, the requests that it holds stay unparsed in their clients' input.
 //!
 //! A pause is part of the policy, so it starts and ends between any two units. Meanwhile a run is
-//! one request long, and is judged by the session as it then is.
+//! one request long, and is judged by the session as it then is. Only an exclusive run can be
+//! parsed before a pause and start in it, so that is judged again at its start.
 
+use super::batch::{Batch, Run};
 use super::client::State;
-use super::{ClientFlags, ClientRef, Command, Core, Needs};
+use super::{ClientFlags, ClientRef, Command, Core, Needs, Session};
 use crate::commands::Flags;
 use crate::protocol::{Parsed, RequestLimits, RequestParser};
 use std::time::Instant;
@@ -88,6 +90,7 @@ impl Core {
     }
 
     fn release_paused(&mut self) {
+        self.exclusive.extend(self.paused_units.drain(..));
         for client in std::mem::take(&mut self.paused) {
             self.resume(client, |_| ());
         }
@@ -108,10 +111,34 @@ impl Core {
         true
     }
 
+    /// Whether a pause holds any part of a run that is parsed already.
+    pub(super) fn pause_holds_run(&self, run: &Run, batch: &Batch) -> bool {
+        let client = self.clients.get(run.client);
+        let session = client.and_then(|client| client.session.as_deref());
+        let Some(session) = session.filter(|it| self.policy.pauses.any() && !is_exempt(it)) else {
+            return false;
+        };
+        batch.requests[run.requests.clone()].iter().any(|request| {
+            let words = batch.words(&request.words);
+            (request.command).is_some_and(|command| self.pause_holds(session, command, words))
+        })
+    }
+
+    fn pause_holds(&self, session: &Session, command: &Command, words: &[&[u8]]) -> bool {
+        let writes = |command: &Command, words: &[&[u8]]| {
+            self.flags_of(command, words)
+                .intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+        };
+        command.spec.accepts(words.len())
+            && (self.policy.pauses.widest == Some(PauseScope::All)
+                || writes(command, words)
+                || (command.spec.name == "exec" && session.transaction.has_queued(writes)))
+    }
+
     fn is_held(&self, which: ClientRef) -> Option<bool> {
         let client = self.clients.get(which).filter(|it| it.ending.is_none())?;
         let session = client.session.as_deref()?;
-        if session.card.has(ClientFlags::REPLICA) || session.card.is_internal() {
+        if is_exempt(session) {
             return Some(false);
         }
         let limits = RequestLimits {
@@ -120,15 +147,10 @@ impl Core {
         };
         let holds = |words: &[&[u8]]| {
             let command = self.shared.commands.find(words)?;
-            command.spec.accepts(words.len()).then(|| {
-                let writes = |command: &Command, words: &[&[u8]]| {
-                    self.flags_of(command, words)
-                        .intersects(Flags::WRITE | Flags::MAY_REPLICATE)
-                };
-                self.policy.pauses.widest == Some(PauseScope::All)
-                    || writes(command, words)
-                    || (command.spec.name == "exec" && session.transaction.has_queued(writes))
-            })
+            // Held, a stranger could send any amount behind a request that will be refused anyway.
+            let is_refused =
+                session.must_log_in(&self.policy.access) && !command.has(Flags::NO_AUTH);
+            Some(!is_refused && self.pause_holds(session, command, words))
         };
         let (mut input, mut words) = (&client.input[..], Vec::new());
         loop {
@@ -142,4 +164,8 @@ impl Core {
             }
         }
     }
+}
+
+fn is_exempt(session: &Session) -> bool {
+    session.card.has(ClientFlags::REPLICA) || session.card.is_internal()
 }

@@ -287,3 +287,32 @@ fn timeout_closes_idle_clients_but_not_blocked_ones_or_monitors() {
         .check("RPUSH a job\nCLIENT LIST => ... flags=O ...");
     blocked.expect(r#"["a", "job"]"#);
 }
+
+#[test]
+fn a_pause_holds_a_write_that_was_read_before_it_began() {
+    at_1_and_4_threads(|server| {
+        let (mut admin, mut writer) = (server.client(), server.client());
+        admin.check("MULTI\nCLIENT PAUSE 100000 WRITE\nGET a");
+        writer.check("PING => PONG");
+        // Both need all cores halted, so one waits for the other.
+        server.freeze();
+        admin.send("EXEC");
+        writer.send_raw("SET a 1\r\nCONFIG SET hz 10\r\n");
+        server.thaw();
+        let at_the_start = admin.read();
+        assert_eq!(admin.call("GET a"), at_the_start.items()[1]);
+        admin.check("CLIENT UNPAUSE => OK");
+        writer.check("=> OK\n=> OK\nGET a => \"1\"");
+    });
+}
+
+#[test]
+fn a_pause_does_not_hold_the_refusal_of_a_stranger() {
+    let builder = Server::builder().args("--requirepass secret");
+    builder.at_1_and_4_threads(|server| {
+        let (mut admin, mut stranger) = (server.client(), server.client());
+        admin.check("AUTH secret => OK\nCLIENT PAUSE 100000 WRITE => OK");
+        stranger.check("SET a 1 => -NOAUTH Authentication required.");
+        admin.check("CLIENT UNPAUSE => OK");
+    });
+}
