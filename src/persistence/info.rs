@@ -145,7 +145,10 @@ fn loading(progress: &load::Progress, info: &mut Info) {
     let left = took.as_secs_f64() * total.saturating_sub(loaded) as f64 / loaded.max(1) as f64;
     info.field("loading_start_time", unix_seconds() - took.as_secs());
     info.field("loading_total_bytes", total);
-    info.field("loading_rdb_used_mem", 0);
+    info.field(
+        "loading_rdb_used_mem",
+        progress.saved_memory_bytes.load(SeqCst),
+    );
     info.field("loading_loaded_bytes", loaded);
     info.field("loading_loaded_perc", percent(loaded, total));
     info.field(

@@ -34,6 +34,8 @@ pub struct Progress {
     pub is_beside: AtomicBool,
     /// The AUX fields of a snapshot that was recovered, with no AOF after it.
     pub snapshot_aux: Mutex<Vec<(Vec<u8>, Vec<u8>)>>,
+    /// What the data took in the server that saved it, or 0 if its file does not say.
+    pub saved_memory_bytes: AtomicU64,
     pub total_bytes: AtomicU64,
     pub loaded_bytes: AtomicU64,
     pub keys_loaded: AtomicU64,
@@ -57,6 +59,7 @@ pub fn begin(core: &mut Core, total_bytes: u64) {
     *progress.started.lock() = Some(core.now);
     progress.total_bytes.store(total_bytes, SeqCst);
     progress.logged_intervals.store(0, SeqCst);
+    progress.saved_memory_bytes.store(0, SeqCst);
     core.change_policy(|policy| {
         policy
             .guards
@@ -238,7 +241,14 @@ impl Loader {
                         hand_over(batch, reader.offset())?;
                     }
                 }
-                Record::Aux { name, value } => self.extras.lock().aux.push((name, value)),
+                Record::Aux { name, value } => {
+                    if name == b"used-mem"
+                        && let Ok(bytes) = String::from_utf8_lossy(&value).parse()
+                    {
+                        self.progress.saved_memory_bytes.store(bytes, SeqCst);
+                    }
+                    self.extras.lock().aux.push((name, value));
+                }
                 Record::Function(source) => self.extras.lock().functions.push(source),
             }
         }

@@ -258,6 +258,9 @@ fn info_answers_and_the_log_shows_progress_during_a_load() {
     );
     assert_eq!(client.info("loading"), "1");
     assert!(client.info_number("loading_total_bytes") > client.info_number("loading_loaded_bytes"));
+    wait_until("the saver's memory is known", || {
+        client.info_number("loading_rdb_used_mem") > 0
+    });
     let before = image(&loading.dir());
     loading.stop();
     assert!(image(&loading.dir()) == before, "half a load was saved");
