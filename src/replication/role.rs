@@ -6,6 +6,7 @@ use crate::commands::{Flags, Outcome};
 use crate::config::{Config, MasterAddress};
 use crate::engine::{Attempt, Core, Ending, LogReader, Rank, random_id};
 use crate::protocol::Error;
+use crate::stats::logging::{self, Role};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -61,6 +62,7 @@ pub fn become_master(core: &mut Core) {
 }
 
 fn set_master(core: &mut Core, master: Option<MasterAddress>) {
+    logging::set_role(master.as_ref().map_or(Role::Master, |_| Role::Replica));
     core.change_policy(|policy| {
         policy.hides_expired = master.is_some();
         Arc::make_mut(&mut policy.config).replicaof = master;

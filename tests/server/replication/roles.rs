@@ -283,3 +283,20 @@ fn a_replica_whose_disk_fails_waits_for_it_unless_told_not_to() {
     client.check("CONFIG SET replica-ignore-disk-write-errors yes => OK");
     writer.check("WAIT 1 0 => 1");
 }
+
+#[test]
+fn log_lines_carry_the_letter_of_the_role() {
+    let (_master, replica) = pair(ours(1), ours(2));
+    let assert_letter = |text: &str, letter: &str| {
+        replica.wait_for_log(text);
+        let log = replica.log();
+        let line = log.lines().find(|line| line.contains(text)).unwrap();
+        assert!(
+            line.starts_with(&format!("{}:{letter} ", replica.pid())),
+            "{line}"
+        );
+    };
+    assert_letter("Finished with success", "S");
+    replica.client().check("REPLICAOF NO ONE => OK");
+    assert_letter("MASTER MODE enabled", "M");
+}
