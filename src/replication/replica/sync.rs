@@ -259,6 +259,9 @@ fn install(core: &mut Core, loaded: Loaded, position: Position) -> Result<(), Fa
     let refused = |error| Failure::Other(format!("its functions cannot be loaded: {error}"));
     loaded.install(core).map_err(refused)?;
     restart_aof(core);
+    // The snapshot on disk has none of this, and only changes make a `save` rule come true.
+    let keys = load::Progress::of(core.shared).keys_loaded.load(SeqCst);
+    core.stats.changes.add(keys.max(1));
     let mut state = state(core);
     state.drop_replicas(core.shared);
     state.history = History::at(position, db);

@@ -196,3 +196,14 @@ fn a_full_sync_goes_down_a_chain() {
     start_following(&middle, other.port());
     assert_equal(&other, &bottom);
 }
+
+#[test]
+fn save_rules_count_what_a_full_sync_brings() {
+    let (master, mut replica) = (ours(1).start(), ours(2).args("--save '1 3'").start());
+    master.client().check("MSET a 1 b 2 c 3 => OK");
+    follow(&replica, master.port());
+    replica.wait_for_log("DB saved on disk");
+    replica.kill();
+    replica.restart();
+    replica.client().check("DBSIZE => 3");
+}
