@@ -49,6 +49,12 @@ pub enum Stop {
     BadStream,
 }
 
+impl From<Failure> for Stop {
+    fn from((Failure::Refused(reason) | Failure::Other(reason)): Failure) -> Self {
+        Self::Ended(reason)
+    }
+}
+
 impl Display for Stop {
     fn fmt(&self, to: &mut fmt::Formatter) -> fmt::Result {
         to.write_str(match self {
@@ -147,7 +153,8 @@ impl Applier {
         self.note_synced(core);
         let policy = &core.policy;
         if policy.guards.has(Rank::Disk) && !policy.config.replica_ignore_disk_write_errors {
-            return None;
+            // A link that has ended must not pass for up while the disk is waited for.
+            return Some(Err(self.wire.news.lock().ending.clone()?.into()));
         }
         // Locked first: once there is an ending, the tape has all that it will get.
         let mut news = self.wire.news.lock();
@@ -157,8 +164,7 @@ impl Applier {
             Read::Copied(0) => {
                 // A replica that falls behind from now on is just slow, which its master should see.
                 news.may_spool = false;
-                let (Failure::Refused(reason) | Failure::Other(reason)) = news.ending.clone()?;
-                Some(Err(Stop::Ended(reason)))
+                Some(Err(news.ending.clone()?.into()))
             }
         }
     }

@@ -300,3 +300,14 @@ fn log_lines_carry_the_letter_of_the_role() {
     replica.client().check("REPLICAOF NO ONE => OK");
     assert_letter("MASTER MODE enabled", "M");
 }
+
+#[test]
+fn a_replica_that_waits_for_its_disk_notices_that_its_master_is_gone() {
+    let (mut master, replica) = pair(ours(1), ours(2).args("--save '3600 1'"));
+    let mut client = replica.client();
+    std::fs::remove_dir_all(replica.dir()).unwrap();
+    client.call("BGSAVE");
+    client.wait_for("PING", "-MISCONF ...");
+    master.kill();
+    wait_for_link(&replica, "down");
+}
