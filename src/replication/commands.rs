@@ -103,3 +103,10 @@ pub fn replicate(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     out.ok();
     Ok(())
 }
+
+/// DEBUG LOADAOF. What it replays must not reach replicas, which have had it once.
+pub fn loadaof(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
+    crate::persistence::loadaof(call, args, out)?;
+    super::role::forget_history(call.core);
+    Ok(())
+}

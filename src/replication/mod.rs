@@ -18,7 +18,7 @@ mod state;
 mod tape;
 mod wait;
 
-pub use commands::{change_repl_id, replicate, rows};
+pub use commands::{change_repl_id, loadaof, replicate, rows};
 pub use info::{describe_memory, info, reset_stats, stats};
 pub use role::{apply_config, become_master, delays_shutdown, follow, lineage, start};
 pub use service::Replication;

@@ -61,6 +61,19 @@ pub fn become_master(core: &mut Core) {
     set_master(core, None);
 }
 
+/// The data is about to be replaced by something other than the stream, in an exclusive unit. Nobody
+/// may continue from here, neither this server's replicas nor itself.
+pub(super) fn forget_history(core: &mut Core) {
+    let mut state = state(core);
+    state.drop_replicas(core.shared);
+    state.history.drop_backlog();
+    drop(state);
+    core.set_log_reader(LogReader::Backlog, false);
+    if let Some(master) = core.policy.config.replicaof.clone() {
+        follow(core, master);
+    }
+}
+
 fn set_master(core: &mut Core, master: Option<MasterAddress>) {
     logging::set_role(master.as_ref().map_or(Role::Master, |_| Role::Replica));
     core.change_policy(|policy| {

@@ -207,3 +207,18 @@ fn save_rules_count_what_a_full_sync_brings() {
     replica.restart();
     replica.client().check("DBSIZE => 3");
 }
+
+#[test]
+fn replaying_the_aof_at_either_end_repeats_no_write() {
+    let logging = |threads| ours(threads).args("--appendonly yes");
+    let (master, replica) = pair(logging(4), logging(2));
+    for (server, count) in [(&master, 1), (&replica, 2)] {
+        let mut client = master.client();
+        client.check(&format!("INCR n => {count}"));
+        // By its answer, the replica's AOF has a base.
+        client.call("WAITAOF 0 1 0");
+        catch_up(&master, &replica);
+        server.client().check("DEBUG LOADAOF => OK");
+        assert_equal(&master, &replica);
+    }
+}
