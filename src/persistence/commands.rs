@@ -157,8 +157,14 @@ pub fn reload(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     }
     let core = &mut *call.core;
     refuse_while_loading(core)?;
+    // A key that went with no deletion in the log would live on in the AOF and on replicas.
+    let keeps_expired = core.policy.logging;
     if saves {
-        save::on_the_spot(core, &Default::default()).map_err(|_| Error::fixed("ERR"))?;
+        let options = super::snapshot::Options {
+            keeps_expired,
+            ..Default::default()
+        };
+        save::on_the_spot(core, &options).map_err(|_| Error::fixed("ERR"))?;
     }
     let failed = |reason: &dyn std::fmt::Display| {
         log::warn!("DEBUG RELOAD failed: {reason}");
@@ -167,7 +173,7 @@ pub fn reload(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     let source =
         Source::find(&Store::of_snapshot(&core.policy.config)).map_err(|it| failed(&it))?;
     let source = source.ok_or_else(|| failed(&"there is no snapshot"))?;
-    let loaded = Loader::new(core, false)
+    let loaded = Loader::new(core, keeps_expired)
         .files(&source.bases)
         .map_err(|it| failed(&it))?;
     let installed = if flushes {

@@ -46,7 +46,11 @@ impl Head {
             config: Arc::clone(&core.policy.config),
             now,
             // A replica's master may yet give a key more time.
-            horizon: if core.policy.hides_expired { 0 } else { now },
+            horizon: if core.policy.hides_expired || options.keeps_expired {
+                0
+            } else {
+                now
+            },
             aux,
             functions,
             sizes: sizes.collect(),

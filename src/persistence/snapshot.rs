@@ -24,6 +24,8 @@ const STALLED_SINK: Duration = Duration::from_secs(1);
 #[derive(Clone, Default)]
 pub struct Options {
     pub is_aof_base: bool,
+    /// Keys that are past their time are written too.
+    pub keeps_expired: bool,
     /// More AUX fields, such as a replication id.
     pub aux: Vec<(&'static str, String)>,
     /// Clients' writes wait while the backlog is large. Otherwise the sink must watch

@@ -250,3 +250,17 @@ fn a_string_that_grew_under_a_higher_limit_is_replayed() {
         (server.client()).check("STRLEN a => 2000002 \n APPEND a z => -ERR string exceeds ...");
     });
 }
+
+#[test]
+fn a_reload_drops_no_expired_key_behind_the_back_of_the_log() {
+    Server::builder().args(AOF).at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.check("DEBUG SET-ACTIVE-EXPIRE 0 => OK \n SET n 10 PX 1 => OK");
+        client.check("SET later 1 PX 2 => OK");
+        client.wait_for("EXISTS later", "0");
+        client.check("DEBUG RELOAD => OK \n INCR n => 1");
+        server.kill();
+        server.restart();
+        server.client().check(r#"GET n => "1""#);
+    });
+}
