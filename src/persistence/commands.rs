@@ -117,7 +117,15 @@ fn bgrewriteaof(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
             "ERR Background append only file rewriting already in progress",
         ));
     }
-    let is_stopping = state.aof.is_some() && !call.core.policy.config.appendonly;
+    let config = &call.core.policy.config;
+    let (is_on, store) = (config.appendonly, Store::of_aof(config));
+    let is_stopping = state.aof.as_mut().is_some_and(|open| {
+        // After a change of `dir`, the AOF is closed and then made anew there.
+        if open.journal.store != store && !std::mem::replace(&mut open.is_stopping, true) {
+            call.core.spawn(aof::stop());
+        }
+        open.is_stopping || !is_on
+    });
     if state.job.is_none() && call.session.caller.may_block && !is_stopping {
         schedule::start(call.core, state, JobKind::Rewrite, true);
         out.simple("Background append only file rewriting started");

@@ -80,6 +80,13 @@ pub fn apply_config(core: &mut Core, old: &Config, new: &Config) -> Outcome {
         locked.map_err(|reason| change_refused(b"appendonly", &reason))?;
         state.rewrites.failures_in_a_row = 0;
     }
+    if let Some(open) = &state(core).aof
+        && new.dir != old.dir
+        && new.dir != open.journal.store.dir
+    {
+        let home = open.journal.store.home();
+        log::warn!("The AOF stays in {home:?} until BGREWRITEAOF moves it to the new dir");
+    }
     refusals::review(core);
     schedule::soon(core);
     Ok(())

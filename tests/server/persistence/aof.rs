@@ -264,3 +264,26 @@ fn a_reload_drops_no_expired_key_behind_the_back_of_the_log() {
         server.client().check(r#"GET n => "1""#);
     });
 }
+
+#[test]
+fn bgrewriteaof_moves_it_after_a_change_of_dir() {
+    let builder = Server::builder().args(AOF);
+    builder
+        .args("--enable-protected-configs yes")
+        .at_1_and_4_threads(|server| {
+            let (mut client, other) = (server.client(), server.dir().join("other"));
+            fs::create_dir(&other).unwrap();
+            let other = other.to_str().unwrap();
+            client.check("SET before 1 => OK");
+            client
+                .call(args!["CONFIG", "SET", "dir", other])
+                .expect("OK");
+            server.wait_for_log("until BGREWRITEAOF moves it");
+            client.check("BGREWRITEAOF => Background append only file rewriting scheduled");
+            wait_for_jobs(&mut client);
+            client.check("SET after 2 => OK");
+            server.kill();
+            server.restart_with(|same| same.args(args!["--dir", other]));
+            server.client().check(r#"MGET before after => ["1", "2"]"#);
+        });
+}
