@@ -23,7 +23,8 @@ pub fn find(store: &Store) -> Result<Vec<PathBuf>, Fault> {
         return Ok(names.iter().map(|name| store.home().join(name)).collect());
     }
     let single = store.dir.join(&store.name);
-    Ok(single.exists().then_some(single).into_iter().collect())
+    let exists = single.try_exists().map_err(Fault::unreadable(&single))?;
+    Ok(exists.then_some(single).into_iter().collect())
 }
 
 /// The base and then the increments. A failure gives the offset of a line.
@@ -56,13 +57,17 @@ fn parse_line(line: &[u8]) -> Option<(PathBuf, u8)> {
 }
 
 /// Changes when the files do, but not when they are copied. `None` if there are none.
-pub fn fingerprint(store: &Store) -> Option<String> {
-    let paths = find(store).ok().filter(|paths| !paths.is_empty())?;
-    let mut digest = sha1_smol::Sha1::new();
-    for path in paths {
-        digest.update(&ends_of(&path).unwrap_or_default());
+///
+/// One that cannot be read is an error: to guess would make old files look new, and they would win.
+pub fn fingerprint(store: &Store) -> Result<Option<String>, Fault> {
+    let (paths, mut digest) = (find(store)?, sha1_smol::Sha1::new());
+    for path in &paths {
+        match ends_of(path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+            ends => digest.update(&ends.map_err(Fault::unreadable(path))?),
+        }
     }
-    Some(digest.digest().to_string())
+    Ok((!paths.is_empty()).then(|| digest.digest().to_string()))
 }
 
 fn ends_of(path: &Path) -> std::io::Result<Vec<u8>> {

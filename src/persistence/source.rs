@@ -59,7 +59,7 @@ impl Source {
             return Ok(manifest.map(|manifest| Self::ours(store, manifest, None)));
         };
         Ok(Some(match manifest {
-            Some(manifest) if manifest.beside == redis_files::fingerprint(store) => {
+            Some(manifest) if manifest.beside == redis_files::fingerprint(store)? => {
                 let notice =
                     format!("Using {ours:?}, and not {first:?}, which has not changed since");
                 Self::ours(store, manifest, Some(notice))

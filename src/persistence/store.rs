@@ -104,7 +104,8 @@ impl Store {
 
     /// Makes the manifest's files, which must be synced, the store's data, and deletes our others.
     pub fn commit(&self, manifest: &mut Manifest) -> io::Result<()> {
-        manifest.beside = redis_files::fingerprint(self);
+        let beside = redis_files::fingerprint(self);
+        manifest.beside = beside.map_err(|fault| io::Error::other(fault.to_string()))?;
         sync_path(&self.home())?;
         write_atomically(&self.manifest_path(), manifest.text().as_bytes())?;
         self.delete_files(Some(manifest), None);

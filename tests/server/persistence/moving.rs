@@ -147,3 +147,19 @@ fn ours_win_unless_theirs_have_changed_since_and_the_log_says_which() {
     let older = on_copy_of(Server::builder(), kept.unwrap().parent().unwrap());
     older.client().check("GET a => \"ours\"");
 }
+
+#[test]
+fn a_file_of_redis_that_could_not_be_read_for_a_while_does_not_win() {
+    let mut server = Server::builder().args("--snapshot-single-file yes").start();
+    let mut client = server.client();
+    client.check("SET a old => OK \n SAVE => OK \n CONFIG SET snapshot-single-file no => OK");
+    client.check("SET a new => OK \n SAVE => OK");
+    let (dump, aside) = (server.dir().join("dump.rdb"), server.dir().join("aside"));
+    fs::rename(&dump, &aside).unwrap();
+    std::os::unix::fs::symlink("dump.rdb", &dump).unwrap();
+    assert!(client.call("SAVE").is_error());
+    fs::rename(&aside, &dump).unwrap();
+    server.kill();
+    server.restart();
+    server.client().check(r#"GET a => "new""#);
+}
