@@ -131,7 +131,8 @@ impl Store {
         };
         let attic = (1..).map(named).find(|path| !path.exists());
         let attic = attic.unwrap_or_default();
-        fs::create_dir(&attic).map(|()| attic)
+        fs::create_dir(&attic)?;
+        sync_path(&self.dir).map(|()| attic)
     }
 
     /// Moves a manifest and its files to an attic, where no commit will delete them.
@@ -146,8 +147,9 @@ impl Store {
             let moved = attic.join(path.file_name().unwrap_or_default());
             // The AOF's directory may be on another filesystem.
             fs::rename(path, &moved).or_else(|_| fs::copy(path, &moved).map(drop))?;
+            sync_path(&moved)?;
         }
-        Ok(attic)
+        sync_path(&attic).map(|()| attic)
     }
 
     /// Deletes the files of a generation that failed, but for any that the manifest names after all.

@@ -5,6 +5,7 @@ use crate::config::{Config, os_reason};
 use crate::engine::{Needs, Piece, in_unit};
 use crate::keyspace::ShardId;
 use crate::persistence::source::Source;
+use crate::persistence::store::sync_path;
 use crate::persistence::{load, recovery, save};
 use crate::protocol::encode_command;
 use crate::rdb::Record;
@@ -117,7 +118,7 @@ fn write_new(
         return Err(format!("{output:?} exists already; name a new file"));
     }
     let temporary = output.with_added_extension(format!("{}.tmp", std::process::id()));
-    let renamed = |()| fs::rename(&temporary, output).map_err(|error: io::Error| os_reason(&error));
+    let renamed = |()| rename_durably(&temporary, output).map_err(|error| os_reason(&error));
     let name = source.name();
     write(&temporary).and_then(renamed).map_err(|reason| {
         let _ = fs::remove_file(&temporary);
@@ -125,4 +126,9 @@ fn write_new(
     })?;
     println!("Exported {name:?} to {output:?}.");
     Ok(())
+}
+
+fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
+    fs::rename(from, to)?;
+    std::path::absolute(to)?.parent().map_or(Ok(()), sync_path)
 }
