@@ -59,6 +59,9 @@ fn serve() -> Result<Infallible, StartupError> {
         facility: config.syslog_facility.code(),
     });
     logging::start(config.loglevel.filter(), config.logfile.as_deref(), syslog)?;
+    if config.replicaof.is_some() {
+        logging::set_role(logging::Role::Replica);
+    }
     abort_on_panic();
     // Before any thread exists, so that all inherit the mask.
     let signals = Signals::take_over()?;
