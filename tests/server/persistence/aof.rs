@@ -287,3 +287,14 @@ fn bgrewriteaof_moves_it_after_a_change_of_dir() {
             server.client().check(r#"MGET before after => ["1", "2"]"#);
         });
 }
+
+#[test]
+fn settings_name_its_directory_and_its_files() {
+    let names = "--appenddirname logs --appendfilename mine";
+    let mut server = Server::builder().args(AOF).args(names).start();
+    server.client().check("SET a 1 => OK");
+    assert!(server.dir().join("logs/mine.slotwise").exists());
+    server.kill();
+    server.restart();
+    server.client().check(r#"GET a => "1""#);
+}

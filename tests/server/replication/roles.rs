@@ -311,3 +311,14 @@ fn a_replica_that_waits_for_its_disk_notices_that_its_master_is_gone() {
     master.kill();
     wait_for_link(&replica, "down");
 }
+
+#[test]
+fn a_replica_evicts_only_if_it_is_told_to() {
+    let limit = "--maxmemory 1 --maxmemory-policy allkeys-random";
+    let (master, replica) = pair(ours(1), ours(2).args(limit));
+    fill(&master, "key", 100, 100);
+    assert_equal(&master, &replica);
+    let mut client = replica.client();
+    client.check("CONFIG SET replica-ignore-maxmemory no => OK");
+    client.wait_for("DBSIZE", "0");
+}
