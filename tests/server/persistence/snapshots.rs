@@ -365,9 +365,15 @@ fn eviction_takes_nothing_from_a_running_save_and_is_in_the_aof() {
             "CONFIG SET rdb-key-save-delay 100000000 => OK \n BGSAVE => Background saving started",
         );
         client.call(args!["CONFIG", "SET", "maxmemory", limit]);
-        client.pipeline(crowd(3000..4000));
+        // Buffers that were counted may have been freed since, which leaves room for more keys.
+        let mut end = 3000;
+        wait_until("keys are evicted", || {
+            client.pipeline(crowd(end..end + 1000));
+            end += 1000;
+            client.info_number("evicted_keys") > 100
+        });
+        assert_eq!(client.info("rdb_bgsave_in_progress"), "1");
         client.check("CONFIG SET rdb-key-save-delay 0 maxmemory 0 => OK");
-        assert!(client.info_number("evicted_keys") > 100);
         wait_for_jobs(&mut client);
         let logged = contents(server);
         server.kill();
