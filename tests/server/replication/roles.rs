@@ -308,6 +308,7 @@ fn a_replica_that_waits_for_its_disk_notices_that_its_master_is_gone() {
     std::fs::remove_dir_all(replica.dir()).unwrap();
     client.call("BGSAVE");
     client.wait_for("PING", "-MISCONF ...");
+    master.client().check("SET a 1 => OK\nWAIT 1 300 => 0");
     master.kill();
     wait_for_link(&replica, "down");
 }
