@@ -394,8 +394,9 @@ impl Core {
         self.refresh_policy();
     }
 
+    /// Takes up a change that another core has made. An idle core would do so at its next chores.
     #[inline]
-    pub(super) fn refresh_policy(&mut self) {
+    pub fn refresh_policy(&mut self) {
         let version = self.shared.policy_version.load(SeqCst);
         if version != self.policy_version {
             (self.policy, self.policy_version) = (self.shared.policy.lock().clone(), version);

@@ -150,6 +150,7 @@ impl Applier {
         if self.card.has(ClientFlags::KILLED | ClientFlags::CLOSING) {
             return Some(Err(Stop::Killed));
         }
+        core.refresh_policy();
         self.note_synced(core);
         let policy = &core.policy;
         if policy.guards.has(Rank::Disk) && !policy.config.replica_ignore_disk_write_errors {
