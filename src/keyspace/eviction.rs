@@ -67,6 +67,8 @@ impl Db<'_> {
     fn samples(&self) -> usize {
         match self.config.maxmemory_policy {
             AllKeysRandom | VolatileRandom => 1,
+            // Few keys have the lowest count, and evicting any other throws its history away.
+            AllKeysLfu | VolatileLfu => (3 * self.config.maxmemory_samples).min(MAX_SAMPLES),
             _ => self.config.maxmemory_samples.min(MAX_SAMPLES),
         }
     }
