@@ -14,6 +14,9 @@ fn change_with(
     work: impl FnOnce(&mut Machine, &mut Db) -> Result<String, Error>,
 ) -> Outcome {
     let cluster = Cluster::of(call.core.shared)?;
+    if !call.session.caller.may_block {
+        cluster.hold_news(call.core);
+    }
     let mut machine = cluster.machine();
     let status = work(&mut machine, &mut call.db())?;
     machine.review_state();

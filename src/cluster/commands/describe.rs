@@ -7,6 +7,7 @@ use crate::config::{Config, EndpointType};
 use crate::engine::prelude::*;
 use crate::stats::info::Info;
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::SeqCst;
 
 pub fn my_id(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
     out.bulk(Cluster::of(call.core.shared)?.machine().myself().name);
@@ -27,7 +28,8 @@ pub fn info(call: &mut Call, _: &mut Args, out: &mut Reply) -> Outcome {
         let counted = nodes.iter().filter(|node| counts(node));
         counted.map(|node| node.slots.len()).sum()
     };
-    info.field("cluster_state", if machine.is_up() { "ok" } else { "fail" });
+    let is_up = machine.is_up() && cluster.is_serving.load(SeqCst);
+    info.field("cluster_state", if is_up { "ok" } else { "fail" });
     info.field("cluster_slots_assigned", slots(|_| true));
     info.field("cluster_slots_ok", slots(|it| it.health == Health::Good));
     info.field(

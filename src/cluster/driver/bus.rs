@@ -26,6 +26,8 @@ const MAX_UNDELIVERED_BYTES: usize = 256 << 20;
 const MAX_KEPT_INPUT_BYTES: usize = 16 << 10;
 /// Dials that wait for DNS. One that finds no room is tried again at the next tick.
 const MAX_WAITING_LOOKUPS: usize = 64;
+/// How often the thread looks whether a transaction still holds the news back.
+const HOLD_INTERVAL: Duration = Duration::from_millis(1);
 
 pub fn listen(connections: &mut Connections, config: &Config, port: u16) -> Result<(), String> {
     for host in &config.bind {
@@ -50,6 +52,8 @@ struct Bus {
     connections: Connections,
     /// The start of each link's next message.
     inputs: HashMap<LinkId, Vec<u8>>,
+    /// What the machine has not been told yet.
+    events: Vec<(u64, Event)>,
     published: flume::Receiver<Publication>,
     /// To and from the thread that waits for DNS, for nodes that announce a name as their IP.
     lookups: flume::Sender<(LinkId, Address)>,
@@ -83,6 +87,7 @@ pub fn spawn(
         config: cluster.shared.config(),
         connections,
         inputs: HashMap::new(),
+        events: Vec::new(),
         published,
         lookups,
         found,
@@ -107,12 +112,16 @@ impl Bus {
     fn step(&mut self) {
         let (cluster, began) = (self.cluster, Instant::now());
         let timeout = self.next_tick.saturating_duration_since(began);
-        let events = self.connections.wait(timeout);
+        if cluster.holds.load(SeqCst) > 0 {
+            thread::sleep(HOLD_INTERVAL);
+        } else if self.events.is_empty() {
+            self.events = self.connections.wait(timeout);
+        }
         cluster.is_woken.store(false, SeqCst);
         self.config = cluster.shared.config();
         // Whatever these commands changed is in the commit below.
         let unanswered = take(&mut *cluster.unanswered.lock());
-        let revision = self.feed(&mut cluster.machine(), events);
+        let revision = self.feed(&mut cluster.machine());
         cluster.commit();
         if std::mem::replace(&mut self.revision, revision) != revision {
             self.ask_for_update();
@@ -138,7 +147,13 @@ impl Bus {
     }
 
     /// Returns the machine's revision.
-    fn feed(&mut self, machine: &mut Machine, mut events: Vec<(u64, Event)>) -> u64 {
+    fn feed(&mut self, machine: &mut Machine) -> u64 {
+        // Even during a hold: the transaction may be waiting for room to publish.
+        self.published.drain().for_each(|it| machine.publish(it));
+        if self.cluster.holds.load(SeqCst) > 0 {
+            return machine.revision();
+        }
+        let mut events = take(&mut self.events);
         let is_tick_due = Instant::now() >= self.next_tick;
         if is_tick_due {
             // The process may have been stopped, and nobody is silent whose answer lies unread.
@@ -164,7 +179,6 @@ impl Bus {
                 None => machine.close(link),
             }
         }
-        self.published.drain().for_each(|it| machine.publish(it));
         if is_tick_due {
             self.next_tick = Instant::now() + Duration::from_millis(TICK_MILLIS);
             machine.tick();

@@ -9,6 +9,7 @@ use crate::engine::{ClientFlags, Core, Needs, PauseScope, Pauser, Rank};
 use crate::keyspace::Slot;
 use crate::replication;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 #[derive(Default)]
 pub struct DataPath {
@@ -35,6 +36,7 @@ impl Cluster {
             core.change_policy(|policy| policy.guards.set(Rank::Cluster, guard));
             redirect_clients(core, &path.routes, &routes);
             path.routes = Arc::clone(&routes);
+            self.is_serving.store(routes.is_up, SeqCst);
         }
         match master {
             Some(master) if config.replicaof.as_ref() != Some(&master) => {

@@ -21,7 +21,7 @@ use nodes_conf::NodesConf;
 use parking_lot::{Mutex, MutexGuard};
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Instant, SystemTime};
 
@@ -42,6 +42,10 @@ pub struct Cluster {
     publications: flume::Sender<Publication>,
     waker: Waker,
     is_woken: AtomicBool,
+    /// While this is above 0, the machine hears nothing from the bus.
+    holds: AtomicUsize,
+    /// Whether the routes in force say that the cluster is up. They follow the machine.
+    pub is_serving: AtomicBool,
     pub gauges: Mutex<Gauges>,
 }
 
@@ -90,6 +94,15 @@ impl Cluster {
             _ => Replication::default(),
         };
         machine
+    }
+
+    /// Keeps other nodes' news out until the running unit has ended, so that none falls between a
+    /// transaction's changes. It is called before the machine is locked.
+    pub fn hold_news(&'static self, core: &mut Core) {
+        self.holds.fetch_add(1, SeqCst);
+        core.send_task(core.id, move |_| {
+            self.holds.fetch_sub(1, SeqCst);
+        });
     }
 
     /// Ends a command, in an exclusive unit, that has changed the machine. The change holds for the
@@ -181,6 +194,8 @@ pub fn prepare(core: &mut Core) -> Result<(), String> {
             publications,
             waker,
             is_woken: AtomicBool::new(false),
+            holds: AtomicUsize::new(0),
+            is_serving: AtomicBool::new(false),
             gauges: Mutex::default(),
         });
     cluster.try_commit()?;

@@ -77,6 +77,18 @@ fn the_keys_of_a_slot_that_is_taken_away_are_deleted_on_the_replica_too() {
     replica.client().wait_for("KEYS *", r#"["c"]"#);
 }
 
+#[test]
+fn no_news_from_the_bus_falls_inside_a_transaction() {
+    let [taker, owner] = &cluster(4, 2);
+    let mut client = taker.client();
+    client.check("MULTI\nCLUSTER DELSLOTS 15495\nCLUSTER ADDSLOTS 15495");
+    // Long enough for the owner, with its higher epoch, to claim the slot again.
+    client.check("EVAL 'for i = 1, 3e7 do end' 0");
+    client.pipeline(["PUBLISH news x"; 1100]);
+    client.check("CLUSTER BUMPEPOCH\nEXEC\nGET a => nil");
+    (owner.client()).wait_for("GET a", &format!("-MOVED 15495 {}", at(taker)));
+}
+
 fn shard_numbers(client: &mut Client, field: &str) -> [usize; 4] {
     let info = client.call("INFO shards").text();
     let mut values = info

@@ -99,7 +99,8 @@ fn every_data_command_has_a_generator() {
     assert!(data_commands.iter().any(|name| name == "get"));
     let missing: Vec<_> = data_commands
         .iter()
-        .filter(|name| !generated.contains(*name))
+        // MIGRATE needs a second server, and has tests of its own.
+        .filter(|name| !generated.contains(*name) && *name != "migrate")
         .collect();
     assert!(
         missing.is_empty(),
