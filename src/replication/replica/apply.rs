@@ -152,6 +152,8 @@ impl Applier {
         }
         core.refresh_policy();
         self.note_synced(core);
+        // A core with no clients of its own may not have seen that the disk has failed.
+        core.refresh_policy();
         let policy = &core.policy;
         if policy.guards.has(Rank::Disk) && !policy.config.replica_ignore_disk_write_errors {
             // A link that has ended must not pass for up while the disk is waited for.
