@@ -9,6 +9,7 @@ use crate::protocol::Error;
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
 const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
@@ -90,7 +91,11 @@ impl Routes {
         }
     }
 
-    pub fn guard(self: Arc<Self>) -> impl Fn(&Attempt) -> Outcome + Send + Sync {
+    /// `is_serving` takes the cluster down ahead of the next routes.
+    pub fn guard(
+        self: Arc<Self>,
+        is_serving: &'static AtomicBool,
+    ) -> impl Fn(&Attempt) -> Outcome + Send + Sync {
         // The slots in which any command is served, as a bitmap.
         let mut open = [0; SLOTS / 8];
         if self.is_up && !self.is_replica {
@@ -98,18 +103,22 @@ impl Routes {
             open = (&self.held - &leaving).to_bitmap();
         }
         move |attempt| {
+            let is_serving = is_serving.load(Relaxed);
             if let [first, rest @ ..] = attempt.keys
+                && is_serving
                 && open[first.slot.index() / 8] >> (first.slot.index() % 8) & 1 == 1
                 && rest.iter().all(|key| key.slot == first.slot)
             {
                 return Ok(());
             }
-            self.judge(attempt)
+            // A script that has begun must be able to end.
+            let is_up = self.is_up && (is_serving || attempt.stage == Stage::Nested);
+            self.judge(attempt, is_up)
         }
     }
 
     #[inline(never)]
-    fn judge(&self, attempt: &Attempt) -> Outcome {
+    fn judge(&self, attempt: &Attempt, is_up: bool) -> Outcome {
         let mut demand = Demand::default();
         let mut first_key = SmallVec::<[u8; 64]>::new();
         let mut add = |command: &Command, words: &[&[u8]]| {
@@ -127,7 +136,9 @@ impl Routes {
         if demand.crosses_slots {
             return Err(CROSS_SLOT);
         }
-        self.check_state(&demand, attempt)?;
+        if !is_up {
+            Self::check_while_down(&demand, attempt)?;
+        }
         let (session, command) = (attempt.session, attempt.command);
         let (is_tls, is_held) = (session.card.peer.is_tls, self.held.contains(slot));
         if self.is_moving(slot) {
@@ -176,11 +187,9 @@ impl Routes {
         });
     }
 
-    fn check_state(&self, demand: &Demand, attempt: &Attempt) -> Outcome {
+    fn check_while_down(demand: &Demand, attempt: &Attempt) -> Outcome {
         let config = &attempt.core.policy.config;
-        if self.is_up {
-            Ok(())
-        } else if is_about_channels(attempt.command) {
+        if is_about_channels(attempt.command) {
             (config.cluster_allow_pubsubshard_when_down.then_some(())).ok_or(DOWN)
         } else if !config.cluster_allow_reads_when_down {
             Err(DOWN)

@@ -184,6 +184,9 @@ impl Bus {
             machine.tick();
             self.is_measure_due = true;
         }
+        if !machine.is_up() {
+            self.cluster.is_serving.store(false, SeqCst);
+        }
         machine.revision()
     }
 

@@ -29,14 +29,14 @@ impl Cluster {
             host: it.ip.to_string(),
             port: it.port(config.tls_replication),
         });
+        self.is_serving.store(routes.is_up, SeqCst);
         drop(machine);
 
         if routes != path.routes || !core.policy.guards.has(Rank::Cluster) {
-            let guard = Arc::clone(&routes).guard();
+            let guard = Arc::clone(&routes).guard(&self.is_serving);
             core.change_policy(|policy| policy.guards.set(Rank::Cluster, guard));
             redirect_clients(core, &path.routes, &routes);
             path.routes = Arc::clone(&routes);
-            self.is_serving.store(routes.is_up, SeqCst);
         }
         match master {
             Some(master) if config.replicaof.as_ref() != Some(&master) => {

@@ -44,7 +44,8 @@ pub struct Cluster {
     is_woken: AtomicBool,
     /// While this is above 0, the machine hears nothing from the bus.
     holds: AtomicUsize,
-    /// Whether the routes in force say that the cluster is up. They follow the machine.
+    /// Whether clients meet a cluster that is up. New routes can wait long for a core that is in
+    /// MIGRATE, so the bus clears this itself. It changes only while the machine is locked.
     pub is_serving: AtomicBool,
     pub gauges: Mutex<Gauges>,
 }

@@ -1,6 +1,8 @@
 //! Failovers among our own nodes.
 
+use super::resharding::shard_numbers;
 use super::*;
+use std::net::TcpListener;
 
 #[test]
 fn a_replica_replaces_a_dead_master_which_comes_back_as_its_replica() {
@@ -59,4 +61,36 @@ fn a_manual_failover_loses_no_write_and_force_and_takeover_need_no_master() {
     nodes[..3].iter_mut().for_each(Server::thaw);
     wait_until_follows(&nodes[0], &nodes[3]);
     wait_for_agreement(&nodes);
+}
+
+#[test]
+fn a_master_in_a_minority_stops_serving_while_its_first_core_is_in_migrate() {
+    let mut nodes: [Server; 3] = cluster(4, 3);
+    let mut migrator = None;
+    wait_until("the only client is on the first core", || {
+        migrator = None;
+        let client = migrator.insert(nodes[0].client());
+        shard_numbers(client, "clients=") == [1, 0, 0, 0]
+            && shard_numbers(client, "first_slot=")[1] < 3300
+    });
+    let (mut migrator, mut writer) = (migrator.unwrap(), nodes[0].client());
+    let mut keys = (0..).map(|n| format!("key{n}"));
+    let key = keys.find(|key| slot_of(key) < 1000).unwrap();
+    writer.check(&format!(
+        "SET {key} 1\nCONFIG SET cluster-node-timeout 2000"
+    ));
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    silent.set_nonblocking(true).unwrap();
+    let (port, mut link) = (silent.local_addr().unwrap().port(), None);
+    migrator.send(format!("MIGRATE 127.0.0.1 {port} {key} 0 600000"));
+    wait_until("MIGRATE has connected", || {
+        link = silent.accept().ok();
+        link.is_some()
+    });
+    nodes[1..].iter_mut().for_each(Server::freeze);
+    writer.wait_for("SET b 1", "-CLUSTERDOWN The cluster is down");
+    nodes[1..].iter_mut().for_each(Server::thaw);
+    drop(link);
+    assert!(migrator.read().is_error());
+    writer.wait_for("SET b 1", "OK");
 }

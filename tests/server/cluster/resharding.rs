@@ -89,7 +89,7 @@ fn no_news_from_the_bus_falls_inside_a_transaction() {
     (owner.client()).wait_for("GET a", &format!("-MOVED 15495 {}", at(taker)));
 }
 
-fn shard_numbers(client: &mut Client, field: &str) -> [usize; 4] {
+pub fn shard_numbers(client: &mut Client, field: &str) -> [usize; 4] {
     let info = client.call("INFO shards").text();
     let mut values = info
         .split([',', ':'])
