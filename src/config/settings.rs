@@ -386,7 +386,7 @@ settings! {
         /// How redirections name a node: `ip`, `hostname` or `unknown-endpoint`.
         cluster_preferred_endpoint_type: EndpointType = EndpointType::Ip, OneOf;
         /// The address that the node tells others.
-        cluster_announce_ip: Option<String> = None, Text::Address;
+        cluster_announce_ip: Option<String> = None, Text::BusAddress;
         /// The host name that the node tells others.
         cluster_announce_hostname: Option<String> = None, Text::Hostname;
         /// A name for the node in other nodes' logs.

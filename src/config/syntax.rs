@@ -232,6 +232,8 @@ pub enum Text {
     /// A name inside `dir`: the setting's name, and `filename` or `dirname`, for the error.
     BaseName(&'static str, &'static str),
     Address,
+    /// An address that other nodes of a cluster must accept.
+    BusAddress,
     Hostname,
     NodeName,
 }
@@ -247,8 +249,11 @@ impl Text {
             Self::BaseName(name, kind) if has_any_of(b"/\\") || matches!(word, b"." | b"..") => {
                 format!("{name} can't be a path, just a {kind}").into()
             }
-            Self::Address if has_any_of(b" ,") => {
+            Self::Address | Self::BusAddress if has_any_of(b" ,") => {
                 "an address can't contain a space or a comma".into()
+            }
+            Self::BusAddress if has_any_of(b"=@") || !word.is_ascii() => {
+                "an address must be ASCII, without '=' or '@'".into()
             }
             Self::Hostname if word.len() > MAX_HOSTNAME_BYTES => {
                 "Hostnames must be less than 256 characters".into()

@@ -80,7 +80,7 @@ impl Machine {
         let mut me = None;
         self.nodes = Nodes::default();
         for (index, line) in text.lines().enumerate() {
-            let words = Vec::from_iter(line.split_whitespace());
+            let words = Vec::from_iter(line.split_ascii_whitespace());
             let read = match words[..] {
                 [] => Some(()),
                 ["vars", ref pairs @ ..] => self.read_vars(pairs),

@@ -124,3 +124,21 @@ fn the_bus_and_migrate_run_over_tls() {
     (nodes[1].client()).check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", id(&nodes[0])));
     client.check(&format!("MIGRATE 127.0.0.1 {tls_port} b 0 20000 => OK"));
 }
+
+#[test]
+fn what_a_node_announces_breaks_neither_its_packets_nor_its_file() {
+    let mut node = ours(1).start();
+    let (me, mut client) = (id(&node), node.client());
+    for ip in ["a@b", "a=b", "\u{e9}"] {
+        let reply = client.call(args!["CONFIG", "SET", "cluster-announce-ip", ip]);
+        assert!(reply.is_error(), "{ip}");
+    }
+    let (setting, name) = ("cluster-announce-human-nodename", "no\u{a0}break");
+    client
+        .call(args!["CONFIG", "SET", setting, name])
+        .expect("OK");
+    client.check("CLUSTER SAVECONFIG");
+    node.kill();
+    node.restart();
+    assert_eq!(id(&node), me);
+}
