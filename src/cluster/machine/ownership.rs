@@ -81,7 +81,12 @@ impl Machine {
 
     pub(super) fn note_role_and_claim(&mut self, link: LinkId, message: &Message) {
         let sender = message.sender;
-        let is_known = |&name: &Name| name != sender && self.nodes.get(name).is_some();
+        if self.predates_promotion(message) {
+            return;
+        }
+        let is_known = |&name: &Name| {
+            name != sender && self.nodes.get(name).is_some_and(|it| !it.is_stranger())
+        };
         let role = (message.master).map_or(Role::Master, |master| {
             Role::Replica(Some(master).filter(is_known))
         });
@@ -108,6 +113,16 @@ impl Machine {
         {
             self.take_new_epoch();
         }
+    }
+
+    /// Two links lead to each node, so what it said as a replica can come after the news that it
+    /// has replaced its master. Believing that would leave its slots with no owner.
+    fn predates_promotion(&self, message: &Message) -> bool {
+        let sender = &self.nodes[message.sender];
+        let master = message.master.and_then(|name| self.nodes.get(name));
+        master.is_some_and(|it| it.shard == sender.shard && !it.has_vote())
+            && message.epoch < sender.epoch
+            && !(&message.slots & &sender.slots).is_empty()
     }
 
     pub(super) fn take_new_epoch(&mut self) {

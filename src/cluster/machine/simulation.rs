@@ -450,3 +450,42 @@ fn the_replica_with_the_most_data_wins_and_a_spare_one_moves_to_a_master_left_al
         assert_eq!(count(&mut world), 1);
     }
 }
+
+/// A heartbeat from one host, and a link on which another hears it.
+fn heartbeat(world: &mut World, from: usize, to: usize) -> (LinkId, Message) {
+    let (sender, receiver) = (world.name(from), world.name(to));
+    world.machine(from).ping(receiver);
+    let Some(Effect::Send(_, message)) = world.machine(from).effects.pop() else {
+        panic!("no ping was sent");
+    };
+    (world.machine(to).nodes[sender].inbound.unwrap(), *message)
+}
+
+#[test]
+fn a_late_word_from_before_a_promotion_does_not_undo_it() {
+    let mut world = World::formed(1, 3, 9);
+    world.run(TIMEOUT_MILLIS);
+    let (winner, (link, late)) = (world.name(3), heartbeat(&mut world, 3, 6));
+    world.crash(0);
+    world.run_until("nobody took over", |it| {
+        it.machine(6).leader().name == winner
+    });
+    world.machine(6).receive(link, late);
+    assert_eq!(world.machine(6).leader().name, winner);
+    assert_eq!(world.machine(6).leader().slots, share(0, 3));
+}
+
+#[test]
+fn a_node_in_a_handshake_is_nobodys_master() {
+    let mut world = World::formed(1, 3, 4);
+    world.run(TIMEOUT_MILLIS);
+    let (link, mut message) = heartbeat(&mut world, 3, 1);
+    let (sender, machine) = (message.sender, world.machine(1));
+    machine.meet(ip(9), PORT, BUS_PORT);
+    let stranger = machine.nodes.all().iter().find(|it| it.is_stranger());
+    let stranger = stranger.unwrap().name;
+    message.master = Some(stranger);
+    machine.receive(link, message);
+    machine.remove(stranger);
+    assert_eq!(machine.nodes[sender].role, Role::Replica(None));
+}
