@@ -141,6 +141,10 @@ impl Core {
         if is_exempt(session) {
             return Some(false);
         }
+        // A piece of a master's stream runs whole, whatever it starts with.
+        if session.caller.replays {
+            return Some(!client.input.is_empty());
+        }
         let limits = RequestLimits {
             max_bulk_bytes: self.policy.config.proto_max_bulk_len,
             authenticated: true,

@@ -316,3 +316,20 @@ fn a_pause_does_not_hold_the_refusal_of_a_stranger() {
         admin.check("CLIENT UNPAUSE => OK");
     });
 }
+
+#[test]
+fn a_write_pause_on_a_replica_holds_its_master_s_writes_to_any_database() {
+    let master = Server::builder()
+        .args("--repl-diskless-sync-delay 0")
+        .start();
+    let follower = Server::builder().args(args!["--replicaof", "127.0.0.1", master.port()]);
+    follower.at_1_and_4_threads(|replica| {
+        let (mut writer, mut reader) = (master.client(), replica.client());
+        reader.wait_for_info("master_link_status", "up");
+        writer.check("FLUSHALL \n SET a 1 \n WAIT 1 0 => 1");
+        reader.check("CLIENT PAUSE 100000 WRITE => OK \n SELECT 3");
+        writer.check("SELECT 3 \n SET a 2 \n WAIT 1 200 => 0");
+        reader.check("GET a => nil \n CLIENT UNPAUSE => OK");
+        reader.wait_for("GET a", "\"2\"");
+    });
+}
