@@ -2,7 +2,6 @@
 //!
 //! The modules are listed from the top layer down, and imports point down only.
 //! `docs/architecture.md` explains each layer.
-#![allow(dead_code, unused_imports)]
 
 mod server;
 

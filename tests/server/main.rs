@@ -1,7 +1,7 @@
 //! Tests of the real binary over real sockets: one module per topic, in one executable so that
 //! there is one link step. `support` explains how to write one.
 
-pub mod support;
+mod support;
 
 mod acl;
 mod bitmaps;

@@ -29,7 +29,7 @@
 //! | use a reply | `client.call("INCR n").int()`, `client.call(args!["SET", key, 7])` |
 //! | block, subscribe, pipeline | [`Client::send`], then [`Client::expect`]; [`Client::pipeline`] |
 //! | wait | [`wait_until`], [`Client::wait_for`], [`Server::wait_for_log`]; never a sleep |
-//! | cross shards | the keys `a`, `b`, `c` and `d` lie on four shards at 4 threads; [`key_on_shard`] |
+//! | cross shards | the keys `a`, `b`, `c` and `d` lie on four shards at 4 threads; [`keys_on_each_shard`] |
 //! | be random | [`for_seeds`] |
 //!
 //! Anything unexpected panics at the caller's line, and a failing test prints its servers' logs.
@@ -55,7 +55,7 @@ mod wait;
 pub use crate::args;
 pub use client::Client;
 pub use command::{Arg, Command, Words, encode, show};
-pub use keys::{key_on_shard, keys_on_each_shard, shard_of, slot_of};
+pub use keys::{keys_on_each_shard, shard_of, slot_of};
 pub use port::Port;
 pub use process::{Process, Terminated};
 pub use seeds::for_seeds;
