@@ -92,13 +92,18 @@ fn filler_value(index: usize) -> String {
     format!("{index:08}").repeat(1 + index % 2500)
 }
 
-pub fn set_filler(index: usize, seconds: usize) -> Words {
+/// A key expires within its round or long after the soak, so that data at rest can be compared.
+pub fn set_filler(index: usize, is_brief: bool) -> Words {
     args![
         "SET",
         format!("filler:{index}"),
         filler_value(index),
-        "EX",
-        seconds
+        "PX",
+        if is_brief {
+            1 + index % 300
+        } else {
+            100_000_000
+        }
     ]
 }
 
@@ -108,7 +113,7 @@ pub fn fill(mut client: Client, mut rng: Rng, stop: &AtomicBool) -> std::io::Res
     while !stop.load(SeqCst) {
         let (written, read) = (rng.usize(..20_000), rng.usize(..20_000));
         client
-            .try_call(set_filler(written, rng.usize(1..600)))?
+            .try_call(set_filler(written, rng.usize(..4) == 0))?
             .expect("OK");
         let found = client.try_call(format!("GET filler:{read}"))?;
         assert!(found.is_nil() || found.text() == filler_value(read));

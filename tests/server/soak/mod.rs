@@ -38,7 +38,7 @@ impl Soak {
         let master = Server::builder().args(SETTINGS).start();
         master
             .client()
-            .pipeline((0..2500).map(|index| load::set_filler(index, 600)));
+            .pipeline((0..2500).map(|index| load::set_filler(index, false)));
         let follows = args!["--replicaof", "127.0.0.1", master.port()];
         Self {
             replica: Server::builder().args(SETTINGS).args(follows).start(),
