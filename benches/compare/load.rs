@@ -67,9 +67,11 @@ impl Connection {
         let expected = Template::reply(audience.confirmation, 0).bytes;
         let (mut matcher, mut inbox) = (Matcher::default(), [0; 256]);
         while matcher.position < expected.len() {
-            match socket.read(&mut inbox)? {
-                0 => return Err(CLOSED.into()),
-                length => matcher.accept(&expected, &inbox[..length])?,
+            match socket.read(&mut inbox) {
+                Ok(0) => return Err(CLOSED.into()),
+                // The end of an earlier round's ring can interrupt a blocking read.
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                length => matcher.accept(&expected, &inbox[..length?])?,
             }
         }
         // Enough messages to compare a full inbox with, from anywhere in the first.

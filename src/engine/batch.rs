@@ -41,7 +41,7 @@ pub struct Batch {
     pub keys: Vec<Located>,
     pub requests: Vec<Request>,
     pub runs: Vec<Run>,
-    /// The length of all its requests.
+    /// The length of its requests, less those that will be kept and not copied.
     pub bytes: usize,
 }
 
@@ -109,8 +109,10 @@ impl Batch {
 
     /// Lets a key keep the buffer of the input that was parsed last.
     pub fn offer_last_input(&mut self) {
-        self.adoptable
-            .extend(self.inputs.pop().map(BytesMut::freeze));
+        if let Some(input) = self.inputs.pop() {
+            self.bytes -= input.len();
+            self.adoptable.push(input.freeze());
+        }
     }
 
     fn keep(&mut self, words: Vec<Vec<u8>>) {

@@ -2,6 +2,7 @@
 
 use super::{Core, Needs, Rank};
 use crate::keyspace::{Caller, Expired, Sweep};
+use crate::stats::memory;
 use bytes::BytesMut;
 use std::time::{Duration, Instant};
 
@@ -19,6 +20,8 @@ pub(super) struct Chores {
     sweeping: bool,
     sweeping_local: bool,
     since_waiter_sweep: Duration,
+    since_release: Duration,
+    allocations_at_release: u64,
 }
 
 impl Core {
@@ -51,7 +54,7 @@ impl Core {
             self.sweep_local();
         }
         self.release_idle_buffers();
-        crate::stats::memory::release_idle_memory();
+        self.release_idle_memory(period);
         if self.memory.is_on && self.id.index() == 0 {
             self.cancel_allowances();
         }
@@ -99,6 +102,22 @@ impl Core {
                 }
             }
         });
+    }
+
+    /// The allocator walks all its pages for this, so it is left to a core that allocates too
+    /// little for the allocator to give memory back as it goes.
+    fn release_idle_memory(&mut self, period: Duration) {
+        const INTERVAL: Duration = Duration::from_secs(1);
+        const MAX_IDLE_ALLOCATIONS: u64 = 100_000;
+        self.chores.since_release += period;
+        if self.chores.since_release >= INTERVAL {
+            self.chores.since_release = Duration::ZERO;
+            let allocations = memory::thread_allocations();
+            let before = std::mem::replace(&mut self.chores.allocations_at_release, allocations);
+            if allocations - before < MAX_IDLE_ALLOCATIONS {
+                memory::release_idle_memory();
+            }
+        }
     }
 
     fn release_idle_buffers(&mut self) {

@@ -147,8 +147,7 @@ pub fn thread_balance_bytes() -> i64 {
 }
 
 /// Rises by one with each allocation on this thread. Only differences mean anything.
-#[cfg(test)]
-fn thread_allocations() -> u64 {
+pub fn thread_allocations() -> u64 {
     thread_tally().allocations.load(Relaxed)
 }
 
