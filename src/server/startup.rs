@@ -66,6 +66,7 @@ fn serve() -> Result<Infallible, StartupError> {
     // Before any thread exists, so that all inherit the mask.
     let signals = Signals::take_over()?;
     host::check_kernel()?;
+    memory::release_memory_promptly();
     if config.disable_thp {
         host::refuse_huge_pages();
     }

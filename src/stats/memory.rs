@@ -160,7 +160,17 @@ pub fn resident_bytes() -> u64 {
     pages.unwrap_or(0) * page_bytes as u64
 }
 
-/// Gives the system the memory that has been free for a second. mimalloc does that by itself
+/// Has free memory go back to the system in small lots. A whole second's worth, mimalloc's default,
+/// takes milliseconds of whichever tick comes upon it.
+pub fn release_memory_promptly() {
+    /// `mi_option_purge_delay`, which the bindings do not name.
+    const PURGE_DELAY: mi::mi_option_t = 15;
+    const DELAY_MILLIS: std::ffi::c_long = 25;
+    // SAFETY: it is called before any other thread exists, as options are not thread-safe.
+    unsafe { mi::mi_option_set(PURGE_DELAY, DELAY_MILLIS) }
+}
+
+/// Gives the system the memory that has been free for a while. mimalloc does that by itself
 /// only while a thread keeps allocating, so each shard's thread calls this now and then.
 pub fn release_idle_memory() {
     // SAFETY: `mi_collect` has no preconditions.
