@@ -9,7 +9,7 @@ const SIMULATED_NANOS: f64 = 20e6;
 /// How long an idle core takes to notice a message.
 const IDLE_STEP_NANOS: f64 = 500.0;
 /// As in the engine.
-const MAX_REQUESTS_PER_TICK: usize = 512;
+const MAX_REQUESTS_PER_TICK: usize = 256;
 const COUNTERS_PER_LINE: usize = 8;
 /// The share of a command's cost that is paid on its shard. The rest is parsing and the reply.
 const SHARD_SHARE: f64 = 0.6;

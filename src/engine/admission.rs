@@ -14,8 +14,9 @@ use crate::protocol::RequestLimits;
 use std::ops::BitOrAssign;
 use std::sync::Arc;
 
-/// Caps a run, and a tick takes no new run past it. It keeps a tick to about a millisecond.
-const MAX_REQUESTS: usize = 512;
+/// Caps a run, and a tick takes no new run past it. A tick then stays within a few milliseconds
+/// even while many of its insertions resize a table.
+const MAX_REQUESTS: usize = 256;
 /// The same in bytes, which bounds what a tick adds to memory and to the log.
 const MAX_BYTES: usize = 256 * 1024;
 /// A client with this much input waiting for its turn is not read until it has caught up.
