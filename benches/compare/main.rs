@@ -4,6 +4,7 @@
 //! samples from them in turn, so that a slow moment of the host falls on all of them alike.
 //! The exit status tells whether every scenario ran; a missed target is only reported.
 
+mod affinity;
 mod chart;
 mod groups;
 mod host;

@@ -1,7 +1,7 @@
 //! The command line.
 
 use crate::server::Product;
-use crate::{Result, groups, host};
+use crate::{Result, affinity, groups};
 use clap::builder::PossibleValuesParser;
 use clap::{ArgAction, ArgMatches, Command, arg, value_parser};
 use std::path::{Path, PathBuf};
@@ -87,7 +87,7 @@ impl Options {
             out: path("out").unwrap_or_else(|| Path::new(PROJECT).join("target/compare")),
             chart: path("chart"),
             list: matches.get_flag("list"),
-            cores: host::allowed_cores()?,
+            cores: affinity::allowed_cores()?,
         })
     }
 }

@@ -3,7 +3,7 @@
 use crate::options::Options;
 use crate::scenario::{Metric, Rivals, Sample, Scenario};
 use crate::server::{Product, Server, Setup};
-use crate::{Result, host};
+use crate::{Result, affinity};
 use std::time::Instant;
 
 /// The column of our own server when it serves as the rival.
@@ -163,7 +163,7 @@ fn take_sample<'a>(
         None => Server::start(recipe.0, recipe.1, options)?,
     };
     server.process.signal(libc::SIGCONT)?;
-    host::pin(&server.placement.client)?;
+    affinity::pin(&server.placement.client)?;
     let sample = (scenario.probe)(&server, options)?;
     for (metric, _) in &scenario.targets {
         if !sample.iter().any(|reading| reading.metric == *metric) {

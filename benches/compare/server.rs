@@ -1,6 +1,7 @@
 //! A server under measurement: how each product is started, and how to ask it things.
 
 use crate::Result;
+use crate::affinity;
 use crate::host::{self, Placement, Process};
 use crate::load::Generator;
 use crate::options::{Options, stock_program};
@@ -172,7 +173,7 @@ impl Server {
 
     /// Runs a workload that has an end, to its end.
     pub fn load(&self, workload: &Workload) -> Result<()> {
-        host::pin(&self.placement.client)?;
+        affinity::pin(&self.placement.client)?;
         let mut generator = Generator::connect(self, workload)?;
         generator.run(Duration::MAX).map(drop)
     }

@@ -1,5 +1,6 @@
 //! What each step costs on this host, in nanoseconds.
 
+use crate::affinity;
 use crate::channels::{Doorbell, Links};
 use crate::keyspace::{ShardId, ShardSet};
 use crate::sequencer::{Ordering, Sequencer};
@@ -115,12 +116,9 @@ fn sequencing(shards: usize, ordering: Ordering) -> f64 {
 }
 
 fn two_cpus() -> Option<[usize; 2]> {
-    // SAFETY: `cpu_set_t` is plain data, and the call is given its size.
-    unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        libc::sched_getaffinity(0, size_of_val(&set), &mut set);
-        let mut allowed = (0..libc::CPU_SETSIZE as usize).filter(|&cpu| libc::CPU_ISSET(cpu, &set));
-        Some([allowed.next()?, allowed.last()?])
+    match affinity::allowed_cores().ok()?[..] {
+        [first, .., last] => Some([first, last]),
+        _ => None,
     }
 }
 
@@ -130,12 +128,7 @@ fn on_both<T: Send>(cpus: [usize; 2], sides: impl IntoIterator<Item = T>, work: 
         for (cpu, side) in cpus.into_iter().zip(sides) {
             let work = &work;
             scope.spawn(move || {
-                // SAFETY: `cpu_set_t` is plain data, and the call is given its size.
-                unsafe {
-                    let mut set: libc::cpu_set_t = std::mem::zeroed();
-                    libc::CPU_SET(cpu, &mut set);
-                    libc::sched_setaffinity(0, size_of_val(&set), &set);
-                }
+                affinity::pin(&[cpu]).expect("the CPU is allowed");
                 work(side);
             });
         }

@@ -4,6 +4,8 @@
 //! 64 cores with those costs. The costs of sockets and commands come from the results of
 //! `cargo bench --bench compare -- engine coordination`, which must have run first.
 
+#[path = "../compare/affinity.rs"]
+mod affinity;
 mod costs;
 mod model;
 
@@ -31,12 +33,13 @@ const CORES: [usize; 6] = [1, 4, 8, 16, 32, 64];
 const CONNECTIONS_PER_CORE: usize = 32;
 
 #[rustfmt::skip]
-const WORKLOADS: [(&str, Workload); 5] = [
+const WORKLOADS: [(&str, Workload); 6] = [
     ("GET, depth 1", Workload { work: Work::Pipeline(1), logged: false }),
     ("GET, depth 16", Workload { work: Work::Pipeline(16), logged: false }),
     ("SET, depth 1, logged", Workload { work: Work::Pipeline(1), logged: true }),
-    ("EXEC on one shard", Workload { work: Work::Transaction { shards: 1 }, logged: false }),
-    ("EXEC across two shards", Workload { work: Work::Transaction { shards: 2 }, logged: false }),
+    ("EXEC across two shards", Workload { work: Work::PlainTransaction, logged: false }),
+    ("script or watched EXEC, one shard", Workload { work: Work::Transaction { shards: 1 }, logged: false }),
+    ("script or watched EXEC, two shards", Workload { work: Work::Transaction { shards: 2 }, logged: false }),
 ];
 
 fn main() -> ExitCode {

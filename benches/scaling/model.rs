@@ -18,7 +18,9 @@ const SHARD_SHARE: f64 = 0.6;
 pub enum Work {
     /// So many commands of one key each, scattered.
     Pipeline(usize),
-    /// One transaction, gathered.
+    /// One transaction with no WATCH, scattered over two shards.
+    PlainTransaction,
+    /// One script or watched transaction, gathered.
     Transaction { shards: usize },
 }
 
@@ -110,10 +112,17 @@ pub fn simulate(
 }
 
 impl Workload {
+    fn steps(self) -> usize {
+        match self.work {
+            Work::PlainTransaction => 2,
+            Work::Pipeline(_) | Work::Transaction { .. } => self.requests(),
+        }
+    }
+
     fn requests(self) -> usize {
         match self.work {
             Work::Pipeline(depth) => depth,
-            Work::Transaction { .. } => 1,
+            Work::PlainTransaction | Work::Transaction { .. } => 1,
         }
     }
 }
@@ -146,10 +155,9 @@ impl Simulation<'_> {
             }
             Phase::Receive { arrived } => {
                 self.receive(me);
+                let cost = (arrived * self.workload.steps()) as f64 * self.step_cost();
                 let core = &mut self.cores[me];
-                core.clock += (arrived * self.workload.requests()) as f64
-                    * self.costs.command
-                    * (1.0 - SHARD_SHARE);
+                core.clock += cost * (1.0 - SHARD_SHARE);
                 core.phase = Phase::Admit { arrived };
             }
             Phase::Admit { arrived } => {
@@ -163,7 +171,7 @@ impl Simulation<'_> {
     fn send(&mut self, from: usize, to: usize, message: Message) {
         let each_end = match self.workload.work {
             _ if from == to => 0.0,
-            Work::Pipeline(_) => self.costs.part_hop / 2.0,
+            Work::Pipeline(_) | Work::PlainTransaction => self.costs.part_hop / 2.0,
             Work::Transaction { .. } => self.costs.loan / 6.0,
         };
         self.cores[from].clock += each_end;
@@ -171,7 +179,16 @@ impl Simulation<'_> {
         self.cores[to].inbox.push_back((arrival, each_end, message));
     }
 
+    /// Of a command, or of a scattered transaction's share on one shard.
+    fn step_cost(&self) -> f64 {
+        match self.workload.work {
+            Work::PlainTransaction => self.costs.transaction / self.workload.steps() as f64,
+            Work::Pipeline(_) | Work::Transaction { .. } => self.costs.command,
+        }
+    }
+
     fn receive(&mut self, me: usize) {
+        let step_cost = self.step_cost();
         loop {
             let core = &mut self.cores[me];
             let arrived = core
@@ -194,7 +211,7 @@ impl Simulation<'_> {
             {
                 core.next_turn += 1;
                 core.is_lent = commands == 0;
-                core.clock += commands as f64 * self.costs.command * SHARD_SHARE;
+                core.clock += commands as f64 * step_cost * SHARD_SHARE;
                 self.send(me, self.units[unit].origin, Message::Answer { unit });
             } else {
                 return;
@@ -226,6 +243,7 @@ impl Simulation<'_> {
     fn admit(&mut self, me: usize, connections: usize) {
         let keys = match self.workload.work {
             Work::Pipeline(each) | Work::Transaction { shards: each } => each * connections,
+            Work::PlainTransaction => self.workload.steps() * connections,
         };
         let mut keys_by_shard = BTreeMap::new();
         for _ in 0..keys {
@@ -236,6 +254,7 @@ impl Simulation<'_> {
         match self.workload.work {
             _ if connections == 0 => {}
             Work::Pipeline(depth) => self.start(me, connections, keys_by_shard, depth > 1),
+            Work::PlainTransaction => self.start(me, connections, keys_by_shard, true),
             Work::Transaction { shards: 1 } => {
                 for (shard, connections) in keys_by_shard {
                     self.start(me, connections, [(shard, 0)].into(), false);

@@ -75,14 +75,16 @@ settings! {
         threads: usize = 0, Integer(0, MAX_THREADS as i128), flags IMMUTABLE | OURS;
         /// Keep each thread on one core.
         pin_threads: bool = false, YesNo, flags IMMUTABLE | OURS;
+        /// Move busy connections off a core that has no time to spare, and together while threads queue for CPUs.
+        move_connections: bool = true, YesNo;
         /// Use newer io_uring features where the kernel has them. `no` keeps to those of Linux 5.8.
         modern_io_uring: bool = true, YesNo, flags IMMUTABLE | OURS;
         /// Write data files past the page cache where the file system allows it.
         direct_io: bool = true, YesNo, flags IMMUTABLE | OURS;
         /// Reports the most CPU time that one tick took as `longest_tick_cpu_usec` in INFO, at the cost of a system call for each tick.
         measure_ticks: bool = false, YesNo;
-        /// Microseconds that a core polls before it sleeps, while requests keep arriving that close together. 0 never polls.
-        poll_usec: u64 = 20, Integer(0, 1000);
+        /// Microseconds that a core polls before it sleeps, while requests keep arriving that close together. 0 never polls, and 1000 is the most.
+        poll_usec: u64 = 50, Integer(0, 1000);
         /// Keep transparent huge pages out of the process. Each one stalls a core while it is filled.
         disable_thp: bool = true, YesNo, flags IMMUTABLE;
     }
@@ -251,7 +253,7 @@ settings! {
         hash_max_listpack_entries: usize = 512, Integer(0, LONG), alias "hash-max-ziplist-entries";
         /// The longest field or value in a packed hash.
         hash_max_listpack_value: usize = 64, Size(0, LONG), alias "hash-max-ziplist-value";
-        /// The size of a list's chunks: a count of elements, or -1 to -5 for 4 KB to 64 KB.
+        /// How large a list may be and stay in one packed piece: a count of elements, within 8 KB, or -1 to -5 for 4 KB to 64 KB.
         list_max_listpack_size: i64 = -2, Integer(-INT - 1, INT), alias "list-max-ziplist-size";
         /// The most members in a packed set of integers.
         set_max_intset_entries: usize = 512, Integer(0, LONG);

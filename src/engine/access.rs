@@ -12,7 +12,7 @@ use crate::acl::{
     self, Catalog, Channel, CommandInfo, Context, DEFAULT_USER, Denial, DenialLog, KeyAccess,
     Reason, Request, User, Users,
 };
-use crate::commands::{Flags, KeyFlags, Outcome};
+use crate::commands::{Flags, Group, KeyFlags, Outcome};
 use crate::keyspace::Waiter;
 use crate::protocol::{Error, Protocol, Reply};
 use hashbrown::HashMap;
@@ -82,8 +82,11 @@ impl Access {
         judge: impl FnOnce(&Request) -> R,
     ) -> R {
         let mut keys = SmallVec::<[_; 16]>::new();
+        // Which of a script's words are keys is unknown if their count is wrong, and it will not run.
+        let has_keys = command.spec.group != Group::Scripting
+            || (command.spec.keys.iter()).all(|keys| keys.count_is_valid(words));
         command.spec.find_keys(words, |index, flags| {
-            if !flags.contains(KeyFlags::NOT_KEY) {
+            if has_keys && !flags.contains(KeyFlags::NOT_KEY) {
                 keys.push((words[index], key_access(flags)));
             }
         });

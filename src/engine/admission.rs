@@ -1,17 +1,12 @@
 //! Turns what clients have sent into runs, and decides which kind of unit each run goes into.
-//!
-//! Only plain data commands of a plain client are scattered. Everything else runs on its client's
-//! core, one command after another, so it is written once and needs no thought of other cores.
 
 use super::batch::{Batch, Request, Run, Taken};
 use super::client::State;
 use super::gathered::Gathered;
-use super::table::Action;
-use super::{Attempt, ClientFlags, ClientRef, Command, Core, Ending, Session, Stage};
-use crate::commands::{Flags, KeyFlags, Reach};
-use crate::keyspace::{Located, ShardSet, SlotMap};
+use super::routing::Plan;
+use super::{ClientFlags, ClientRef, Command, Core, Ending};
+use crate::commands::{Flags, Reach};
 use crate::protocol::RequestLimits;
-use std::ops::BitOrAssign;
 use std::sync::Arc;
 
 /// Caps a run, and a tick takes no new run past it. A tick then stays within a few milliseconds
@@ -24,107 +19,7 @@ pub(super) const MAX_BACKLOG_BYTES: usize = 256 * 1024;
 /// A stranger must not fill memory with refusals that it never reads.
 const MAX_UNREAD_BYTES_BEFORE_AUTH: usize = 64 * 1024;
 
-/// What a unit must hold to run something.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Needs {
-    pub shards: ShardSet,
-    /// It may add to the log.
-    pub writes: bool,
-    /// Every shard, with all cores halted.
-    pub exclusive: bool,
-}
-
-impl Needs {
-    pub const EXCLUSIVE: Self = Self {
-        shards: ShardSet::EMPTY,
-        writes: true,
-        exclusive: true,
-    };
-
-    pub fn reading(shards: impl Into<ShardSet>) -> Self {
-        Self {
-            shards: shards.into(),
-            ..Self::default()
-        }
-    }
-
-    pub fn writing(shards: impl Into<ShardSet>) -> Self {
-        Self {
-            writes: true,
-            ..Self::reading(shards)
-        }
-    }
-}
-
-impl BitOrAssign for Needs {
-    #[inline]
-    fn bitor_assign(&mut self, other: Self) {
-        self.shards |= other.shards;
-        self.writes |= other.writes;
-        self.exclusive |= other.exclusive;
-    }
-}
-
-impl Command {
-    /// Locates the keys among `words`, which have the right arity. Returns their shards.
-    #[inline]
-    pub fn locate_keys(
-        &self,
-        words: &[&[u8]],
-        slots: &SlotMap,
-        mut found: impl FnMut(Located),
-    ) -> ShardSet {
-        let mut shards = ShardSet::EMPTY;
-        let mut locate = |index: usize| {
-            let at = slots.locate(words[index]);
-            shards |= at.shard;
-            found(at);
-        };
-        match self.sole_key {
-            Some(index) => locate(index),
-            None => self.spec.find_keys(words, |index, flags| {
-                if !flags.contains(KeyFlags::NOT_KEY) {
-                    locate(index);
-                }
-            }),
-        }
-        shards
-    }
-}
-
-/// A run's requests, summed up.
-pub(super) struct Plan {
-    needs: Needs,
-    may_scatter: bool,
-}
-
 impl Core {
-    /// What a command of the right arity needs, given the shards of its keys.
-    #[inline]
-    pub fn needs_of(
-        &self,
-        session: &Session,
-        command: &Command,
-        words: &[&[u8]],
-        shards: ShardSet,
-    ) -> Needs {
-        let spec = &command.spec;
-        let mut needs = Needs {
-            shards,
-            writes: command.has(Flags::WRITE | Flags::MAY_REPLICATE),
-            exclusive: spec.reach == Reach::Exclusive,
-        };
-        if spec.reach != Reach::Keys || spec.reaches_all_if.is_some_and(|test| test(words)) {
-            needs.shards = self.shared.cores();
-        }
-        if let Action::Server(handler) = command.action
-            && let Some(more) = handler.needs
-        {
-            needs |= more(self, session, words);
-        }
-        needs
-    }
-
     /// Starts this tick's units: one scattered, one gathered for each shard that some runs need
     /// alone, so that those run in parallel across cores, and one gathered for all the rest.
     pub(super) fn admit(&mut self) {
@@ -289,56 +184,6 @@ impl Core {
         batch.runs.push(run);
         plan
     }
-
-    #[inline]
-    fn plan(&self, run: &Run, batch: &Batch) -> Option<Plan> {
-        let session = self.clients.get(run.client)?.session.as_deref()?;
-        let mut needs = Needs::default();
-        let mut may_scatter =
-            self.shared.ports.len() > 1 && run.error.is_none() && session.is_plain();
-        let requests = &batch.requests[run.requests.clone()];
-        for request in requests {
-            let words = batch.words(&request.words);
-            let Some(command) = request
-                .command
-                .filter(|command| command.spec.accepts(words.len()))
-            else {
-                may_scatter = false;
-                continue;
-            };
-            let own = self.needs_of(session, command, words, request.shards);
-            needs |= own;
-            may_scatter = may_scatter
-                && own.shards == request.shards
-                && command.may_scatter(words, own.shards)
-                && {
-                    let (keys, stage) = (&batch.keys[request.keys.clone()], Stage::Routing);
-                    let attempt = Attempt {
-                        core: self,
-                        session,
-                        command,
-                        flags: command.spec.flags,
-                        words,
-                        keys,
-                        stage,
-                    };
-                    attempt.check().is_ok()
-                };
-        }
-        if needs.writes
-            && let (Some(first), Some(last)) = (requests.first(), requests.last())
-            && let Some(more) =
-                self.shards_to_serve_waiters(&batch.keys[first.keys.start..last.keys.end])
-        {
-            needs.shards |= more;
-            may_scatter &= needs.shards.len() == 1;
-        }
-        may_scatter &= self.shared.ports.len() > 1 && self.fit_to_listeners(&mut needs);
-        if !self.policy.monitors.is_empty() {
-            (needs.shards, may_scatter) = (self.shared.cores(), false);
-        }
-        Some(Plan { needs, may_scatter })
-    }
 }
 
 impl Command {
@@ -351,21 +196,5 @@ impl Command {
     #[inline]
     fn ends_run(&self) -> bool {
         self.has(Flags::BLOCKING | Flags::ENDS_RUN) || self.spec.reach == Reach::Exclusive
-    }
-
-    #[inline]
-    fn may_scatter(&self, words: &[&[u8]], shards: ShardSet) -> bool {
-        let splits =
-            || self.spec.gather.is_some() && (words.len() - 1).is_multiple_of(self.words_per_key());
-        matches!(self.action, Action::Data(_))
-            && !self.has(Flags::BLOCKING)
-            && (shards.len() == 1 || splits())
-    }
-
-    /// For a command that splits.
-    pub(super) fn words_per_key(&self) -> usize {
-        self.spec.keys[0]
-            .fixed_range()
-            .map_or(1, |(_, _, step)| step)
     }
 }

@@ -3,6 +3,7 @@
 //! Invariant: every slice in `words` lies in a buffer in `inputs`, `adoptable` or `unquoted`.
 //! Those do not move or change while the batch has them, and `clear` drops the slices first.
 
+use super::table::Bracket;
 use super::{ClientRef, Command};
 use crate::keyspace::{Caller, Located, ShardSet};
 use crate::protocol::{Parsed, Protocol, ProtocolError, RequestLimits, RequestParser};
@@ -19,6 +20,13 @@ pub struct Request {
     pub keys: Range<usize>,
     /// The shards of its keys.
     pub shards: ShardSet,
+}
+
+impl Request {
+    #[inline]
+    pub(super) fn bracket(&self) -> Option<Bracket> {
+        self.command?.bracket
+    }
 }
 
 /// One client's consecutive requests, which go whole into one unit.

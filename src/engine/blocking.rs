@@ -8,8 +8,8 @@ use super::{ClientFlags, ClientRef, Command, Core, Needs};
 use crate::keyspace::{Caller, Located, LogNumber, SLOTS, ShardSet, Slot, Wait, Waiter};
 use crate::protocol::{Protocol, Reply};
 use smallvec::SmallVec;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 /// Counts the waiters whose keys span shards. A run that feeds one is gathered, so that the waiter
@@ -20,7 +20,7 @@ use std::time::Duration;
 pub(super) struct WideWaits {
     total: AtomicI32,
     /// By slot: the keys that they wait on.
-    sources: Box<[AtomicI32]>,
+    sources: LazyLock<Box<[AtomicI32]>>,
     /// By slot: the keys that they will write to, such as BLMOVE's destination.
     targets: parking_lot::Mutex<hashbrown::HashMap<Slot, i32>>,
     has_targets: AtomicI32,
@@ -30,7 +30,7 @@ impl WideWaits {
     pub fn new() -> Self {
         Self {
             total: AtomicI32::new(0),
-            sources: (0..SLOTS).map(|_| AtomicI32::new(0)).collect(),
+            sources: LazyLock::new(|| (0..SLOTS).map(|_| AtomicI32::new(0)).collect()),
             targets: Default::default(),
             has_targets: AtomicI32::new(0),
         }
@@ -161,7 +161,11 @@ impl Core {
             Some(State::Blocked { waiter, .. }) => waiter.claim().map(|claim| claim.settle()),
             _ => None,
         };
-        claimed.map(|()| self.resume(client, reply)).is_some()
+        if claimed.is_some() {
+            self.count_ended_wait(client, |counters| &counters.calls);
+            self.resume(client, reply);
+        }
+        claimed.is_some()
     }
 
     /// Takes a client out of any wait, and leaves it idle.
@@ -279,8 +283,9 @@ impl Core {
             waiter.listener.unwrap_or(caller),
             &mut out,
         );
-        self.count_call(command, &outcome, false);
-        if self.workspace.effects.wait.take().is_some() {
+        let waits_on = self.workspace.effects.wait.take().is_some();
+        self.count_call(command, &outcome, !waits_on);
+        if waits_on {
             return Offer::StillWaiting;
         }
         claim.settle();

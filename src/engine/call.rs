@@ -75,16 +75,7 @@ impl Call<'_> {
         } else {
             &[]
         };
-        let (core, session) = (&*self.core, &*self.session);
-        Attempt {
-            core,
-            session,
-            command,
-            flags: command.spec.flags,
-            words,
-            keys,
-            stage,
-        }
+        Attempt::new(self.core, self.session, command, words, keys, stage)
     }
 
     /// Answers a command that did not pass its checks.
@@ -147,7 +138,11 @@ impl Call<'_> {
         };
         // Commands that this one called have moved the stopwatch on.
         self.core.stopwatch = started;
-        let nanos = self.core.count_call(command, &outcome, true);
+        let nanos = match self.core.workspace.effects.wait {
+            // As in Redis, it is counted when its wait ends, and not at all if it is then refused.
+            Some(_) => self.core.lap(),
+            None => self.core.count_call(command, &outcome, true),
+        };
         if nanos >= self.core.timing.notable_nanos {
             self.report(command, words, nanos);
         }

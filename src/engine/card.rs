@@ -6,7 +6,7 @@
 use super::{Client, ClientRef, Core, Ending, Session};
 use crate::keyspace::{ShardId, Waiter};
 use crate::protocol::{Error, Protocol, Reply};
-use crate::stats::counters::Counter;
+use crate::stats::counters::{CommandCounters, Counter};
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::os::fd::RawFd;
@@ -223,6 +223,7 @@ impl Core {
     /// False if it was not waiting.
     pub fn interrupt(&mut self, card: &Card, error: Option<Error>) -> bool {
         let mut wait = card.wait.lock();
+        let is_uncounted = matches!(*wait, Some(Interruptible::Keys(_)));
         let give_up: GiveUp = match &*wait {
             Some(Interruptible::Keys(waiter)) => match waiter.claim() {
                 Some(claim) => {
@@ -249,20 +250,28 @@ impl Core {
                 return;
             };
             give_up(core, which, &mut reply);
+            if is_uncounted {
+                core.count_ended_wait(which, |counters| &counters.calls);
+            }
             if let Some(error) = error {
                 reply.buffer().clear();
                 core.reply_error(&error, &mut reply);
-                core.count_failed_wait(which);
+                core.count_ended_wait(which, |counters| &counters.failed);
             }
             core.resume(which, |out| out.raw(reply.bytes()));
         });
         true
     }
 
-    fn count_failed_wait(&self, which: ClientRef) {
+    /// Adds one to a counter of the command that a client has waited in.
+    pub(super) fn count_ended_wait(
+        &self,
+        which: ClientRef,
+        counter: fn(&CommandCounters) -> &Counter,
+    ) {
         let session = self.clients.get(which).and_then(|it| it.session.as_ref());
         if let Some(command) = session.and_then(|session| session.last_command) {
-            self.stats.commands[command.id].failed.add(1);
+            counter(&self.stats.commands[command.id]).add(1);
         }
     }
 }

@@ -8,7 +8,12 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// A tick sends a peer a handful of messages. Tests use a tiny ring, to exercise the overflow.
-const RING_MESSAGES: usize = if cfg!(test) { 2 } else { 64 };
+/// A benchmark is built as a test too, but optimized.
+const RING_MESSAGES: usize = if cfg!(all(test, debug_assertions)) {
+    2
+} else {
+    64
+};
 
 /// Tells a core who has sent it something, and wakes it only if it sleeps.
 pub struct Doorbell {

@@ -2,6 +2,7 @@
 
 use super::Session;
 use super::large_input::LargeInput;
+use super::moving::Reservation;
 use super::output::Milestone;
 use super::timers::TimerId;
 use crate::keyspace::{LogNumber, Waiter};
@@ -58,7 +59,7 @@ pub enum Ending {
 
 pub struct Client {
     pub(super) me: ClientRef,
-    /// Absent while a gathered run has it.
+    /// Absent while a gathered run has it, or while the client is on its way from another core.
     pub session: Option<Box<Session>>,
     pub(super) state: State,
     pub(super) input: BytesMut,
@@ -91,14 +92,25 @@ pub struct Client {
     pub(super) counted_bytes: u64,
     /// A service feeds its output as that drains, so the core ticks after each send.
     pub is_fed: bool,
+    /// Where the transport should hand it over to, if it can without delay.
+    pub destination: Option<Reservation>,
 }
 
 impl Client {
     pub(super) fn new(session: Session, socket: Option<OwnedFd>) -> Self {
+        let vacant = Self::vacant(session.card.client, session.card.connected);
         Self {
-            me: session.card.client,
-            last_active: session.card.connected,
             session: Some(Box::new(session)),
+            socket,
+            ..vacant
+        }
+    }
+
+    pub(super) fn vacant(me: ClientRef, now: Instant) -> Self {
+        Self {
+            me,
+            last_active: now,
+            session: None,
             state: State::Idle,
             input: BytesMut::new(),
             parser: RequestParser::default(),
@@ -112,17 +124,22 @@ impl Client {
             over_soft_limit_since: None,
             ending: None,
             wants_attention: false,
-            socket,
+            socket: None,
             tls: None,
             link: None,
             bytes_in_flight: 0,
             counted_bytes: 0,
             is_fed: false,
+            destination: None,
         }
     }
 
     pub fn is_running(&self) -> bool {
         matches!(self.state, State::Running)
+    }
+
+    pub fn has_work(&self) -> bool {
+        matches!(self.state, State::Ready | State::Running)
     }
 
     pub fn is_waiting(&self) -> bool {

@@ -76,7 +76,7 @@ impl Core {
     pub fn end_input(&mut self, of: ClientRef) {
         if let Some(client) = self.clients.get_mut(of) {
             client.input_ended = true;
-            if !matches!(client.state, State::Ready | State::Running) {
+            if !client.has_work() {
                 self.close(of, Ending::AfterReplies);
             }
         }

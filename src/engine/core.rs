@@ -62,6 +62,11 @@ pub trait Service: Any {
 
     fn client_gone(&self, _core: &mut Core, _session: &mut Session) {}
 
+    /// Whether this core's share knows something of a client, which therefore cannot move.
+    fn keeps_client(&self, _session: &Session) -> bool {
+        false
+    }
+
     /// The layer's buffers, in the whole process, that `maxmemory` leaves out.
     fn uncounted_bytes(&self, _core: &Core) -> u64 {
         0
@@ -80,6 +85,8 @@ pub struct Core {
     /// When this tick began, by the steady clock and by the wall clock.
     pub now: Instant,
     pub clock: Millis,
+    /// How long the transport has waited with nothing to do.
+    pub resting_nanos: u64,
     pub(super) services: Rc<[Rc<dyn Service>]>,
     transport: Option<Box<dyn Transport>>,
     pub(super) links: Links,
@@ -157,6 +164,7 @@ impl Core {
             lua: Rc::new(Vm::new(Arc::clone(shared.singleton::<Arc<Catalog>>()))),
             now: Instant::now(),
             clock: 0,
+            resting_nanos: 0,
             services: services.into(),
             transport: None,
             links,

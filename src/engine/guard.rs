@@ -73,7 +73,27 @@ impl Guards {
     }
 }
 
-impl Attempt<'_> {
+impl<'a> Attempt<'a> {
+    #[inline]
+    pub(super) fn new(
+        core: &'a Core,
+        session: &'a Session,
+        command: &'static Command,
+        words: &'a [&'a [u8]],
+        keys: &'a [Located],
+        stage: Stage,
+    ) -> Self {
+        Self {
+            core,
+            session,
+            command,
+            flags: command.spec.flags,
+            words,
+            keys,
+            stage,
+        }
+    }
+
     #[inline]
     pub fn has(&self, flags: Flags) -> bool {
         self.flags.intersects(flags)

@@ -1,4 +1,7 @@
 //! Scattered units: one part goes to each shard, and the replies are stitched back in order.
+//!
+//! All shards give a unit one place in the order, so a transaction in it is atomic as it is. Its
+//! commands only have to share a place in the log, and to wake nobody before the last has run.
 
 mod recall;
 
@@ -9,7 +12,7 @@ use super::blocking::Retry;
 use super::call::Execution;
 use super::mesh::Message;
 use super::sequencer::{Ordering, Stamp};
-use super::table::Action;
+use super::table::{Action, Bracket};
 use super::{Command, Core, Needs};
 use crate::commands::Gather;
 use crate::keyspace::{Caller, Located, LogNumber, LogPart, Shard, ShardId, ShardSet};
@@ -34,6 +37,8 @@ struct Step {
     keys_end: u32,
     /// The request's index in the batch.
     request: u32,
+    /// The same, or that of its transaction's MULTI.
+    place: u32,
     caller: Caller,
     protocol: Protocol,
 }
@@ -120,10 +125,14 @@ impl Scattered {
 
     fn divide(&mut self, batch: &Batch) {
         for at in 0..self.runs.len() {
-            let run = &batch.runs[self.runs[at]];
+            let (run, mut transaction) = (&batch.runs[self.runs[at]], None);
             for index in run.requests.clone() {
                 let request = &batch.requests[index];
                 let command = request.command.expect("only known commands are scattered");
+                if let Some(bracket) = command.bracket {
+                    transaction = (bracket == Bracket::Opens).then_some(index);
+                    continue;
+                }
                 let mut add_step = |keys: &[Located], piece| {
                     let part = self.part(keys[0].shard);
                     part.keys.extend_from_slice(keys);
@@ -133,6 +142,7 @@ impl Scattered {
                         piece,
                         keys_end: part.keys.len() as u32,
                         request: index as u32,
+                        place: transaction.unwrap_or(index) as u32,
                         caller: run.caller,
                         protocol: run.protocol,
                     });
@@ -176,6 +186,13 @@ impl Scattered {
             }
         }
     }
+}
+
+/// The replies to MULTI and to what it queues, and the start of EXEC's.
+fn open_transaction(commands: usize, out: &mut Reply) {
+    out.ok();
+    (0..commands).for_each(|_| out.raw(b"+QUEUED\r\n"));
+    out.array(commands);
 }
 
 impl Core {
@@ -252,13 +269,14 @@ impl Core {
                 unreachable!("only data commands are scattered");
             };
             part.replies.protocol = step.protocol;
-            self.begin_command(step.request as usize);
+            self.begin_command(step.place as usize);
             let execution = Execution {
                 command: step.command,
                 words,
                 hints: &part.keys[keys],
             };
-            self.timing.may_extend = part.steps.get(index + 1).is_some_and(|next| {
+            let next = part.steps.get(index + 1);
+            self.timing.may_extend = next.is_some_and(|next| {
                 std::ptr::eq(next.command, step.command)
                     && (next.request == step.request || self.timing.may_share(step.command, whole))
             });
@@ -276,7 +294,9 @@ impl Core {
                 }
             }
             part.ends.push(part.replies.bytes().len());
-            self.end_command();
+            if next.is_none_or(|next| next.place != step.place) {
+                self.end_command();
+            }
         }
         self.record_samples();
         let (counters, steps) = (
@@ -339,15 +359,39 @@ impl Core {
         for at in 0..unit.runs.len() {
             let run = &batch.runs[unit.runs[at]];
             let out = &mut self.clients.running(run.client).output;
-            for request in &batch.requests[run.requests.clone()] {
-                unit.stitch(request, &batch.keys[request.keys.clone()], out);
-                commands += 1;
-                crossing += u64::from(request.shards != self.id.into());
+            let (mut requests, mut has_brackets) =
+                (batch.requests[run.requests.clone()].iter(), false);
+            while let Some(request) = requests.next() {
+                match request.bracket() {
+                    None => {
+                        unit.stitch(request, &batch.keys[request.keys.clone()], out);
+                        commands += 1;
+                        crossing += u64::from(request.shards != self.id.into());
+                    }
+                    Some(Bracket::Opens) => {
+                        let queued = requests.clone().take_while(|it| it.bracket().is_none());
+                        open_transaction(queued.count(), out);
+                    }
+                    Some(Bracket::Closes) => has_brackets = true,
+                }
+            }
+            if has_brackets {
+                self.count_brackets(&batch.requests[run.requests.clone()]);
             }
             self.end_run(run.client, unit.horizon);
         }
         self.stats.counters.scattered_commands.add(commands);
         self.stats.counters.crossing_commands.add(crossing);
+    }
+
+    /// The time of a transaction has gone to its commands.
+    fn count_brackets(&mut self, requests: &[Request]) {
+        self.stopwatch = self.fine_clock.raw();
+        let commands = requests.iter().filter_map(|request| request.command);
+        for command in commands.filter(|command| command.bracket.is_some()) {
+            self.count_call(command, &Ok(()), true);
+        }
+        self.record_samples();
     }
 
     fn finish_scattered(&mut self, mut unit: Scattered) {

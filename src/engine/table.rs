@@ -34,6 +34,13 @@ pub enum Action {
     Server(ServerHandler),
 }
 
+/// MULTI and EXEC.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Bracket {
+    Opens,
+    Closes,
+}
+
 pub struct Command {
     /// Its index among all commands and subcommands.
     pub id: usize,
@@ -43,6 +50,7 @@ pub struct Command {
     /// 2 for a subcommand.
     pub name_words: usize,
     pub(super) sole_key: Option<usize>,
+    pub(super) bracket: Option<Bracket>,
     /// With small arguments and a small reply, it takes next to no time.
     pub(super) is_brief: bool,
     /// Its name alone finds it: it is no container or subcommand.
@@ -87,10 +95,12 @@ impl CommandTable {
         for (spec, action) in plain.into_iter().chain(nested) {
             table.add(spec, action);
         }
+        table.commands.shrink_to_fit();
         table
     }
 
-    fn add(&mut self, spec: Spec, action: Action) -> usize {
+    fn add(&mut self, mut spec: Spec, action: Action) -> usize {
+        spec.keys.shrink_to_fit();
         assert!(
             self.named(spec.name.as_bytes()).is_none(),
             "{} has two rows",
@@ -114,6 +124,11 @@ impl CommandTable {
             subcommands: Vec::new(),
             name_words: 1 + usize::from(container.is_some()),
             sole_key: spec.sole_key(),
+            bracket: match spec.name {
+                "multi" => Some(Bracket::Opens),
+                "exec" => Some(Bracket::Closes),
+                _ => None,
+            },
             is_brief: matches!(action, Action::Data(_))
                 && (spec.flags.contains(Flags::FAST) || spec.name == "set"),
             is_called_by_own_name: container.is_none(),

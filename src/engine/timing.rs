@@ -71,6 +71,13 @@ impl Core {
             && self.workspace.effects.ready.is_empty()
     }
 
+    /// Restarts the stopwatch, and returns its nanoseconds.
+    #[inline]
+    pub(super) fn lap(&mut self) -> u64 {
+        let started = std::mem::replace(&mut self.stopwatch, self.fine_clock.raw());
+        self.fine_clock.delta_as_nanos(started, self.stopwatch)
+    }
+
     /// Charges a command with its streak and with the time since that began, which it returns.
     #[inline]
     pub(super) fn count_call(
@@ -79,8 +86,7 @@ impl Core {
         outcome: &Outcome,
         is_new_call: bool,
     ) -> u64 {
-        let started = std::mem::replace(&mut self.stopwatch, self.fine_clock.raw());
-        let nanos = self.fine_clock.delta_as_nanos(started, self.stopwatch);
+        let nanos = self.lap();
         let calls = std::mem::take(&mut self.timing.streak) + u64::from(is_new_call);
         let counters = &self.stats.commands[command.id];
         counters.nanos.add(nanos);

@@ -1,7 +1,8 @@
 //! MULTI, EXEC and WATCH.
 //!
-//! A client in a transaction is never scattered. Its commands wait in its session, and EXEC is one
-//! command of a gathered unit that holds the shards of all of them, and of the watched keys.
+//! The commands wait in the session, and EXEC is one command of a gathered unit that holds the
+//! shards of all of them, and of the watched keys. A plain transaction that comes whole in one run
+//! needs none of this, and is scattered.
 
 use super::prelude::*;
 use super::{Card, ClientFlags, Command, Core, Needs, Rank, Session, Stage};
@@ -102,6 +103,10 @@ impl Transaction {
     #[inline]
     pub fn is_open(&self) -> bool {
         self.phase != Phase::Closed
+    }
+
+    pub(super) fn is_watching(&self) -> bool {
+        self.watch.is_some()
     }
 
     /// Brings what CLIENT LIST shows of it up to date.

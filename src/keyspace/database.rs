@@ -31,6 +31,9 @@ impl LeafNote for Due {
 
 pub(super) type SlotTable = Table<Entry, Due>;
 
+// A database has one for each slot, however few its keys.
+const _: () = assert!(size_of::<SlotTable>() == 48);
+
 #[derive(Default)]
 pub struct Database {
     /// The slots of the shard.
@@ -90,6 +93,12 @@ impl Database {
     #[inline]
     pub(super) fn table_mut(&mut self, at: &Located) -> &mut SlotTable {
         &mut self.tables[at.slot.index() - self.slots.start]
+    }
+
+    #[inline(always)]
+    pub(super) fn entry_mut(&mut self, at: &Located, key: &[u8]) -> Option<&mut Entry> {
+        let table = self.tables.get_mut(at.slot.index() - self.slots.start)?;
+        table.get_mut(at.probe(key))
     }
 
     #[cold]

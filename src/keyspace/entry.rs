@@ -1,8 +1,9 @@
 //! A key with its value, in one allocation behind one thin pointer.
 //!
 //! ```text
-//! short string:   | meta: u32 | key len: u16, value len: u16 | expiry: u64? | key | value |
-//! anything else:  | meta: u32 | key len: u32                 | expiry: u64? | Value | key |
+//! short string:   | meta: u32 | key len: u16, value len: u16   | expiry: u64? | key | value |
+//! string apart:   | meta: u32 | the same, with the top bit set | expiry: u64? | key | pointer |
+//! anything else:  | meta: u32 | key len: u32                   | expiry: u64? | Value | key |
 //!
 //! meta:           | access: 29 bits | snapshot mark | holds a Value | has an expiry |
 //! ```
@@ -17,12 +18,13 @@ use std::alloc::{self, Layout};
 use std::cell::Cell;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
+use std::num::NonZeroU32;
 use std::ptr::NonNull;
 
 /// A longer string gets its own allocation, so that EXPIRE and RENAME need not copy it.
 const MAX_INLINE_VALUE_BYTES: usize = 4096;
 
-/// So does a shorter one, if that saves this much.
+/// A shorter one lies apart, behind a bare pointer, if that saves this much.
 const MIN_SAVED_BYTES: usize = 64;
 /// Redis calls strings up to this length `embstr`.
 const MAX_EMBSTR_BYTES: usize = 44;
@@ -31,6 +33,8 @@ const HAS_EXPIRY: u32 = 1;
 const HOLDS_VALUE: u32 = 1 << 1;
 const SNAPSHOT_MARK: u32 = 1 << 2;
 const ACCESS_SHIFT: u32 = 3;
+/// In `lengths`, of an entry that holds no `Value`.
+const IS_APART: u32 = 1 << 31;
 pub(super) const ACCESS_BITS: u32 = u32::BITS - ACCESS_SHIFT;
 
 #[derive(Clone, Copy)]
@@ -43,7 +47,7 @@ struct Header {
 /// The key can push a string of a round size, such as 1,024 bytes, into the allocator's next class.
 fn is_smaller_apart(key_len: usize, value_len: usize) -> bool {
     let head = size_of::<Header>() + key_len;
-    let apart = size_class(head + size_of::<Value>()) + size_class(value_len);
+    let apart = size_class(head + size_of::<*mut u8>()) + size_class(value_len);
     apart + MIN_SAVED_BYTES <= size_class(head + value_len)
 }
 
@@ -69,46 +73,57 @@ impl Header {
         }
     }
 
-    /// An inline string's offset and length. It is empty beside a `Value`.
     #[inline]
-    fn inline_span(self) -> (usize, usize) {
+    fn is_apart(self) -> bool {
+        !self.holds_value() && self.lengths & IS_APART != 0
+    }
+
+    /// Of an entry that holds no `Value`.
+    #[inline]
+    fn string_len(self) -> usize {
+        ((self.lengths & !IS_APART) >> 16) as usize
+    }
+
+    /// The offset and length of what follows the key: a string, a pointer to one, or nothing.
+    #[inline]
+    fn tail_span(self) -> (usize, usize) {
         let (offset, key_len) = self.key_span();
-        let len = if self.holds_value() {
-            0
-        } else {
-            self.lengths >> 16
+        let len = match (self.holds_value(), self.is_apart()) {
+            (true, _) => 0,
+            (_, true) => size_of::<*mut u8>(),
+            _ => self.string_len(),
         };
-        (offset + key_len, len as usize)
+        (offset + key_len, len)
     }
 
     #[inline]
     fn layout(self) -> Layout {
-        let (offset, len) = self.inline_span();
+        let (offset, len) = self.tail_span();
         let layout = Layout::from_size_align(offset + len, align_of::<Self>());
         layout.expect("a key is under 4 GB").pad_to_align()
     }
 
-    /// The header of an inline string, if key and value are short enough to be one.
+    /// The header of a string that needs no `Value`, if key and value are short enough.
     #[inline]
-    fn inline(key_len: usize, value_len: usize, expiry: Option<Millis>) -> Option<Self> {
-        if value_len > 4 * MIN_SAVED_BYTES && is_smaller_apart(key_len, value_len) {
-            return None;
-        }
+    fn of_string(key_len: usize, value_len: usize, expiry: Option<Millis>) -> Option<Self> {
+        let is_apart = value_len > 4 * MIN_SAVED_BYTES && is_smaller_apart(key_len, value_len);
         let fits = key_len <= usize::from(u16::MAX) && value_len <= MAX_INLINE_VALUE_BYTES;
         fits.then(|| Self {
             meta: u32::from(expiry.is_some()),
-            lengths: key_len as u32 | (value_len as u32) << 16,
+            lengths: key_len as u32 | (value_len as u32) << 16 | (u32::from(is_apart) * IS_APART),
         })
     }
 }
 
 /// Invariant: the pointer owns an allocation of `header.layout()`, filled as the header says.
+/// A string that lies apart is a boxed slice of the header's length, which it also owns.
 ///
 /// The pointer takes six bytes, as Linux gives a process only addresses of 48 bits unless it asks
 /// for more. That makes the tables a fifth smaller.
 #[repr(C, packed(2))]
 pub struct Entry {
-    low: u32,
+    /// With its lowest bit set, so that an absent entry takes no more room.
+    low: NonZeroU32,
     high: u16,
     /// It owns a `Value`, which may be sent to another thread but not shared with one.
     owns: PhantomData<Cell<()>>,
@@ -136,13 +151,19 @@ impl Entry {
 
     #[inline]
     pub fn with_string(key: &[u8], value: &[u8], expiry: Option<Millis>) -> Self {
-        let Some(header) = Header::inline(key.len(), value.len(), expiry) else {
+        let Some(header) = Header::of_string(key.len(), value.len(), expiry) else {
             return Self::new(key, Value::string(value.to_vec()), expiry);
         };
         // SAFETY: the string is written before the entry is used, where the header puts it.
         unsafe {
             let mut entry = Self::allocate(header, key, expiry);
-            entry.write(header.inline_span().0, value);
+            let tail = header.tail_span().0;
+            if header.is_apart() {
+                let apart = Box::into_raw(Box::<[u8]>::from(value));
+                entry.at(tail).write_unaligned(apart.cast::<u8>());
+            } else {
+                entry.write(tail, value);
+            }
             entry
         }
     }
@@ -160,7 +181,7 @@ impl Entry {
             let address = memory.as_ptr().expose_provenance() as u64;
             let high = u16::try_from(address >> 32).expect("an address fits in 48 bits");
             let mut entry = Self {
-                low: address as u32,
+                low: NonZeroU32::MIN | address as u32,
                 high,
                 owns: PhantomData,
             };
@@ -174,7 +195,7 @@ impl Entry {
 
     #[inline]
     fn pointer(&self) -> NonNull<Header> {
-        let address = u64::from(self.high) << 32 | u64::from(self.low);
+        let address = u64::from(self.high) << 32 | u64::from(self.low.get() - 1);
         // SAFETY: this is the address of an allocation, whose provenance `allocate` exposed.
         unsafe { NonNull::new_unchecked(std::ptr::with_exposed_provenance_mut(address as usize)) }
     }
@@ -209,10 +230,30 @@ impl Entry {
         unsafe { self.pointer().as_mut().meta = meta }
     }
 
+    /// Where the string of an entry that holds no `Value` is.
     #[inline]
-    fn bytes(&self, (offset, len): (usize, usize)) -> &[u8] {
-        // SAFETY: both callers pass a span of this entry's header, and those bytes are written.
-        unsafe { NonNull::slice_from_raw_parts(self.at(offset), len).as_ref() }
+    fn short_string_place(&self) -> NonNull<[u8]> {
+        let header = self.header();
+        debug_assert!(!header.holds_value());
+        // SAFETY: the header says what follows the key.
+        let start = unsafe {
+            let tail = self.at::<u8>(header.tail_span().0);
+            match header.is_apart() {
+                true => tail.cast::<NonNull<u8>>().read_unaligned(),
+                false => tail,
+            }
+        };
+        NonNull::slice_from_raw_parts(start, header.string_len())
+    }
+
+    /// `Err` has the value of an entry that holds one.
+    #[inline]
+    fn short_string(&self) -> Result<&[u8], &Value> {
+        match self.value() {
+            Some(value) => Err(value),
+            // SAFETY: it holds no `Value`, so those bytes are written and are its own.
+            None => Ok(unsafe { self.short_string_place().as_ref() }),
+        }
     }
 
     #[inline]
@@ -227,7 +268,7 @@ impl Entry {
         self.expiry().is_some_and(|expiry| expiry < now)
     }
 
-    /// `None` for a string that lies in the entry itself.
+    /// `None` for a short string.
     #[inline]
     pub fn value(&self) -> Option<&Value> {
         let header = self.header();
@@ -245,11 +286,11 @@ impl Entry {
     /// The value, if it is a string, wherever it lies.
     #[inline]
     pub fn string(&self) -> Option<&[u8]> {
-        match self.value() {
-            None => Some(self.bytes(self.header().inline_span())),
-            Some(Value::String(bytes)) => Some(bytes),
-            Some(Value::SharedString(bytes)) => Some(bytes),
-            Some(_) => None,
+        match self.short_string() {
+            Ok(bytes) => Some(bytes),
+            Err(Value::String(bytes)) => Some(bytes),
+            Err(Value::SharedString(bytes)) => Some(bytes),
+            Err(_) => None,
         }
     }
 
@@ -271,14 +312,20 @@ impl Entry {
             return false;
         }
         match (
-            Header::inline(old.key_span().1, value.len(), expiry),
+            Header::of_string(old.key_span().1, value.len(), expiry),
             self.value_mut(),
         ) {
-            (Some(new), None) if new.layout() == old.layout() => {
+            (Some(new), None) if old.is_apart() && new.lengths == old.lengths => {
+                // SAFETY: the string is the entry's own, and `&mut self` keeps `value` from being it.
+                unsafe { self.short_string_place().as_mut() }.copy_from_slice(value);
+            }
+            (Some(new), None)
+                if !old.is_apart() && !new.is_apart() && new.layout() == old.layout() =>
+            {
                 // SAFETY: the layouts are equal, so the new string fits and the invariant holds.
                 unsafe {
                     self.pointer().as_mut().lengths = new.lengths;
-                    self.write(new.inline_span().0, value);
+                    self.write(new.tail_span().0, value);
                 }
             }
             (None, Some(Value::String(bytes))) if bytes.capacity() == value.len() => {
@@ -320,7 +367,7 @@ impl Entry {
         let key = key.unwrap_or(self.key());
         let mut moved = match taken {
             Some(value) => Self::new(key, value, expiry),
-            None => Self::with_string(key, self.bytes(self.header().inline_span()), expiry),
+            None => Self::with_string(key, self.string().unwrap_or_default(), expiry),
         };
         moved.inherit(self);
         moved
@@ -328,20 +375,20 @@ impl Entry {
 
     /// A copy of the value and expiry under another key.
     pub fn copied(&self, key: &[u8]) -> Self {
-        match self.value() {
-            Some(value) => Self::new(key, value.clone(), self.expiry()),
-            None => Self::with_string(key, self.bytes(self.header().inline_span()), self.expiry()),
+        match self.short_string() {
+            Ok(bytes) => Self::with_string(key, bytes, self.expiry()),
+            Err(value) => Self::new(key, value.clone(), self.expiry()),
         }
     }
 
-    /// Gives an inline or shared string an allocation of its own, where it can grow.
+    /// Gives a short or shared string a `Vec`, where it can grow.
     pub(super) fn detach_string(&mut self) {
         if let Some(value) = self.value_mut() {
             if let Value::SharedString(bytes) = value {
                 *value = Value::String(std::mem::take(&mut **bytes).into());
             }
         } else {
-            let bytes = self.bytes(self.header().inline_span()).to_vec();
+            let bytes = self.string().unwrap_or_default().to_vec();
             let mut detached = Self::new(self.key(), Value::String(bytes), self.expiry());
             detached.inherit(self);
             *self = detached;
@@ -370,6 +417,9 @@ impl Entry {
         // SAFETY: the invariant; the value is read out once, before its memory goes.
         unsafe {
             let value = (header.holds_value()).then(|| self.at(header.body_offset()).read());
+            if header.is_apart() {
+                drop(Box::from_raw(self.short_string_place().as_ptr()));
+            }
             alloc::dealloc(self.pointer().as_ptr().cast(), header.layout());
             value
         }
@@ -406,21 +456,24 @@ impl Entry {
 
     /// The name that OBJECT ENCODING gives.
     pub fn encoding(&self) -> &'static str {
-        match (self.value(), self.bytes(self.header().inline_span())) {
-            (Some(value), _) => value.encoding(),
-            (None, text) if parse_integer(text).is_some() => "int",
-            (None, text) if text.len() <= MAX_EMBSTR_BYTES => "embstr",
-            (None, _) => "raw",
+        match self.short_string() {
+            Err(value) => value.encoding(),
+            Ok(text) if parse_integer(text).is_some() => "int",
+            Ok(text) if text.len() <= MAX_EMBSTR_BYTES => "embstr",
+            Ok(_) => "raw",
         }
     }
 
     /// About how many allocations dropping it frees.
     pub(super) fn allocations(&self) -> usize {
-        1 + self.value().map_or(0, Value::allocations)
+        1 + usize::from(self.header().is_apart()) + self.value().map_or(0, Value::allocations)
     }
 
     pub fn memory_usage(&self, samples: usize) -> usize {
-        let value = self.value().map_or(0, |value| value.memory_usage(samples));
+        let value = match self.short_string() {
+            Ok(bytes) => bytes.len() * usize::from(self.header().is_apart()),
+            Err(value) => value.memory_usage(samples),
+        };
         self.header().layout().size() + value
     }
 }
@@ -428,7 +481,9 @@ impl Entry {
 impl Keyed for Entry {
     #[inline]
     fn key(&self) -> &[u8] {
-        self.bytes(self.header().key_span())
+        let (offset, len) = self.header().key_span();
+        // SAFETY: the header says that the key is there.
+        unsafe { NonNull::slice_from_raw_parts(self.at(offset), len).as_ref() }
     }
 }
 
@@ -448,6 +503,7 @@ mod tests {
     fn text() -> impl Strategy<Value = Vec<u8>> {
         let len = prop_oneof![
             0..60usize,
+            499..501usize,
             4090..4100usize,
             16383..16386usize,
             65530..65540usize

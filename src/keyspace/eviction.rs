@@ -4,7 +4,7 @@
 //! a key's chance does not depend on where it lives. The unit must hold every shard.
 
 use super::database::{Database, Due};
-use super::{Db, Entry, Event, Expired, Freeing, Located, ShardId};
+use super::{Db, Entry, Event, Expired, Freeing, ShardId};
 use crate::config::EventClasses;
 use crate::config::MaxmemoryPolicy::{self, *};
 use crate::stats::memory::thread_balance_bytes;
@@ -134,8 +134,7 @@ impl Db<'_> {
                 Event::of(EventClasses::EVICTED, "evicted"),
             );
         }
-        self.database_mut(found.at.shard)
-            .release_if_empty(&found.at);
+
         // What the deletion adds to the log and to messages soon leaves, and so does a large value.
         size.max((balance - thread_balance_bytes()).max(0) as usize)
     }
@@ -179,13 +178,5 @@ impl Database {
             self.eviction_cursor = ((index + is_table_done) % count, end % POSITIONS);
         }
         leaves
-    }
-
-    /// Under a small limit, the tables of slots that once held a key would crowd out the keys.
-    fn release_if_empty(&mut self, at: &Located) {
-        let table = self.table_mut(at);
-        if table.is_empty() {
-            *table = Default::default();
-        }
     }
 }

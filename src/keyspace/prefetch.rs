@@ -18,7 +18,11 @@ impl Workspace {
                 *table = self
                     .shard_if_held(at.shard)
                     .and_then(|shard| shard.databases[db].table(at));
-                table.inspect(|table| prefetch(std::ptr::from_ref(*table).cast()));
+                if let Some(table) = *table {
+                    let start = std::ptr::from_ref(table).cast::<u8>();
+                    prefetch(start);
+                    prefetch(start.wrapping_add(size_of::<SlotTable>() - 1));
+                }
             }
             let mut buckets = [None; WINDOW];
             for ((bucket, table), at) in buckets.iter_mut().zip(tables).zip(window) {

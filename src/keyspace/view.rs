@@ -11,6 +11,7 @@ use crate::stats::counters::CoreStats;
 use crate::types::Stored;
 use bytes::Bytes;
 use std::cell::Cell;
+use std::ptr::NonNull;
 use std::sync::Arc;
 
 /// What a lookup does with a key that is past its time.
@@ -336,9 +337,37 @@ impl<'a> Db<'a> {
     /// Looks a key up to read it: a hit or a miss, and a use of the key.
     #[inline]
     pub fn read(&mut self, key: &[u8]) -> Option<&Entry> {
-        let found = self.lookup_counted(key, Event::KEY_MISS)?;
+        let Some(entry) = self.use_entry(key) else {
+            self.stats.counters.misses.add(1);
+            self.notify(Event::KEY_MISS, key);
+            return None;
+        };
+        self.stats.counters.hits.add(1);
+        // SAFETY: no table has changed since, nor can while the result borrows the view.
+        Some(unsafe { entry.as_ref() })
+    }
+
+    /// `lookup` and `touch` in one walk. A reference would keep the view borrowed after a miss too.
+    #[inline(always)]
+    fn use_entry(&mut self, key: &[u8]) -> Option<NonNull<Entry>> {
+        let at = self.locate(key);
+        let shard = self.shards[at.shard.index()].as_deref_mut();
+        let database = &mut shard.unwrap_or_else(|| not_held(at.shard)).databases[self.index];
+        let entry = database.entry_mut(&at, key)?;
+        if entry.is_expired(self.now) {
+            return self.use_expired_entry(at, key);
+        }
+        if !self.caller.no_touch {
+            entry.record_use(self.now, self.config, self.rng);
+        }
+        Some(NonNull::from(entry))
+    }
+
+    #[cold]
+    fn use_expired_entry(&mut self, at: Located, key: &[u8]) -> Option<NonNull<Entry>> {
+        let found = self.lookup(at, key)?;
         self.touch(found);
-        Some(self.entry(found))
+        Some(NonNull::from(self.entry(found)))
     }
 
     /// Looks a key up to describe it, as TYPE and TTL do: a hit or a miss, but not a use.
@@ -356,9 +385,8 @@ impl<'a> Db<'a> {
     /// Looks a key up ahead of a change: a use, but neither a hit nor a miss.
     #[inline]
     pub fn find(&mut self, key: &[u8]) -> Option<&Entry> {
-        let found = self.lookup(self.locate(key), key)?;
-        self.touch(found);
-        Some(self.entry(found))
+        // SAFETY: as in `read`.
+        self.use_entry(key).map(|entry| unsafe { entry.as_ref() })
     }
 
     /// Looks a key up without a trace, so that several can be borrowed at once.

@@ -3,7 +3,7 @@
 use super::{Db, Entry, Expired, SLOTS};
 use crate::types::table::{Keyed, POSITIONS};
 
-/// How many expired keys RANDOMKEY draws, where it cannot delete them, before it settles for one.
+/// How many expired keys RANDOMKEY draws, where it cannot delete them, before it stops drawing.
 const MAX_HIDDEN_DRAWS: usize = 100;
 
 impl Db<'_> {
@@ -70,9 +70,14 @@ impl Db<'_> {
                 here
             })?;
             let key = database.random(&mut rng)?.key().to_vec();
-            let settles = self.expired == Expired::Hide && draws == MAX_HIDDEN_DRAWS;
-            if self.lookup(self.slots.locate(&key), &key).is_some() || settles {
+            if self.lookup(self.slots.locate(&key), &key).is_some() {
                 return Some(key);
+            } else if self.expired == Expired::Hide && draws == MAX_HIDDEN_DRAWS {
+                // As in Redis, a replica settles for an expired key. It may keep them for good.
+                return match self.config.replicaof {
+                    Some(_) => Some(key),
+                    None => self.entries().next().map(|entry| entry.key().to_vec()),
+                };
             }
         }
         None

@@ -4,7 +4,7 @@ use crate::engine::file_io;
 use glommio::io::{BufferedFile, DmaFile, OpenOptions};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Once;
 
 /// Direct writes are whole blocks of this size, which suits every device and filesystem.
@@ -20,19 +20,20 @@ impl DataFile {
     pub async fn open(path: &Path, direct: bool) -> io::Result<Self> {
         let mut options = OpenOptions::new();
         options.write(true).create(true);
-        if direct {
-            match checked(options.dma_open(path)).await {
-                Ok(file) if is_direct(&file) => return Ok(Self::Direct(file)),
-                Ok(file) => checked(file.close()).await?,
-                Err(error) if is_refusal(&error) => {}
-                Err(error) => return Err(error),
-            }
+        let buffered = checked(options.buffered_open(path)).await?;
+        if !direct {
+            return Ok(Self::Buffered(buffered));
+        }
+        let reopened = reopen_direct(&buffered, path, &options).await?;
+        let Some(file) = reopened else {
             static NOTICE: Once = Once::new();
             NOTICE.call_once(|| {
                 log::warn!("The filesystem of {path:?} refuses direct I/O: using buffered files");
             });
-        }
-        Ok(Self::Buffered(checked(options.buffered_open(path)).await?))
+            return Ok(Self::Buffered(buffered));
+        };
+        Self::Buffered(buffered).close().await;
+        Ok(Self::Direct(file))
     }
 
     /// What the offset of a write must be a multiple of. Its end is padded with zeros to the same.
@@ -109,8 +110,36 @@ async fn checked<T>(operation: impl Future<Output = glommio::Result<T, ()>>) -> 
     })
 }
 
-fn is_refusal(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP))
+/// `None` if direct I/O is not to be had.
+async fn reopen_direct(
+    file: &BufferedFile,
+    path: &Path,
+    options: &OpenOptions,
+) -> io::Result<Option<DmaFile>> {
+    // glommio panics if the name is deleted while it opens the file, and this one cannot be.
+    let own_name = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    let name = if own_name.is_symlink() {
+        &own_name
+    } else {
+        path
+    };
+    match checked(options.dma_open(name)).await {
+        Ok(file) if is_direct(&file) && !is_polled(&file) => Ok(Some(file)),
+        Ok(file) => checked(file.close()).await.map(|()| None),
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP)) => {
+            Ok(None)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// glommio polls for the writes to a device that offers it. The filesystem may then refuse each
+/// one, and a core would not be woken by those that succeed.
+fn is_polled(file: &DmaFile) -> bool {
+    let device = format!("/sys/dev/block/{}:{}", file.dev_major(), file.dev_minor());
+    // A partition has the queue of its disk.
+    let read = |queue| std::fs::read(format!("{device}/{queue}/io_poll"));
+    (read("queue").or_else(|_| read("../queue"))).is_ok_and(|it| it.starts_with(b"1"))
 }
 
 /// glommio opens a file on tmpfs without saying that it is not direct.

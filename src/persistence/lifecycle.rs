@@ -121,7 +121,8 @@ pub fn before_shutdown(
 }
 
 /// Stops all clients, in an exclusive unit, and calls `exit` once the AOF is synced and closed.
-pub fn close_then(core: &mut Core, exit: fn(&Shared) -> !) {
+/// `aux` is kept beside it.
+pub fn close_then(core: &mut Core, aux: Vec<(&'static str, String)>, exit: fn(&Shared) -> !) {
     let shared = core.shared;
     if state(core).aof.is_none() {
         exit(shared);
@@ -132,8 +133,9 @@ pub fn close_then(core: &mut Core, exit: fn(&Shared) -> !) {
         log::warn!("The disk has not finished with the AOF, whose last writes may not be synced");
         exit(shared)
     });
+    let last = core.last_log_number();
     core.spawn(async move {
-        aof::close_for_exit().await;
+        aof::close_for_exit(last, aux).await;
         exit(shared)
     });
 }

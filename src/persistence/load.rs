@@ -32,8 +32,8 @@ pub struct Progress {
     pub started: Mutex<Option<Instant>>,
     /// The old data is served meanwhile.
     pub is_beside: AtomicBool,
-    /// The AUX fields of a snapshot that was recovered, with no AOF after it.
-    pub snapshot_aux: Mutex<Vec<(Vec<u8>, Vec<u8>)>>,
+    /// The AUX fields that hold for what was recovered: a snapshot's, or those beside an AOF.
+    pub recovered_aux: Mutex<Vec<(Vec<u8>, Vec<u8>)>>,
     /// What the data took in the server that saved it, or 0 if its file does not say.
     pub saved_memory_bytes: AtomicU64,
     pub total_bytes: AtomicU64,

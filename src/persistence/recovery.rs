@@ -84,11 +84,7 @@ pub async fn load(source: Arc<Source>) -> Result<Option<(Store, Manifest)>, Faul
     let loaded = off_core(move || loader.files(&bases)).await;
     let loaded = loaded.map_err(Fault::unreadable(&name))??;
     let base_end = loaded.bytes;
-    if !is_aof {
-        *with_core(|core| Progress::of(core.shared))
-            .snapshot_aux
-            .lock() = loaded.extras.aux.clone();
-    }
+    let base_aux = loaded.extras.aux.clone();
     let installed = in_unit(Needs::EXCLUSIVE, |core| loaded.install(core)).await;
     installed.map_err(|error| Fault::of(&name, String::from_utf8_lossy(error.text())))?;
     let ending = if is_aof {
@@ -96,6 +92,17 @@ pub async fn load(source: Arc<Source>) -> Result<Option<(Store, Manifest)>, Faul
     } else {
         None
     };
+    let aux = match ending.as_ref().map(|it| it.manifest.clone()) {
+        None => Some(base_aux),
+        Some(manifest) => {
+            let store = source.store.clone();
+            let read = off_core(move || aof::lineage::read(&store, &manifest?));
+            read.await.ok().flatten()
+        }
+    };
+    *with_core(|core| Progress::of(core.shared))
+        .recovered_aux
+        .lock() = aux.unwrap_or_default();
     let from = if is_aof { "append only file" } else { "disk" };
     log::info!(
         "DB loaded from {from}: {:.3} seconds",

@@ -109,6 +109,11 @@ impl Source {
     pub fn files(&self) -> Vec<PathBuf> {
         let mut files = [&self.bases[..], &self.logs].concat();
         files.dedup();
+        files.extend(
+            self.manifest
+                .iter()
+                .flat_map(|it| self.store.stage_paths(it)),
+        );
         files
     }
 

@@ -2,6 +2,7 @@
 //!
 //! Every file of ours starts with `<name>.slotwise`, which no file of Redis does. All calls block.
 
+use super::aof::stage_beside;
 use super::fault::Fault;
 use super::manifest::{Generation, Manifest};
 use super::redis_files;
@@ -86,6 +87,16 @@ impl Store {
         paths
     }
 
+    /// The stages that the logs have: those in use, and those that a crash has left.
+    pub fn stage_paths(&self, manifest: &Manifest) -> Vec<PathBuf> {
+        let logs = self.log_paths(manifest);
+        Vec::from_iter(
+            logs.iter()
+                .map(|log| stage_beside(log))
+                .filter(|path| path.exists()),
+        )
+    }
+
     pub fn read_manifest(&self) -> Result<Option<Manifest>, Fault> {
         let path = self.manifest_path();
         let Some(text) = read_if_present(&path)? else {
@@ -141,6 +152,7 @@ impl Store {
         let files = [
             self.base_paths(manifest),
             self.log_paths(manifest),
+            self.stage_paths(manifest),
             vec![self.manifest_path()],
         ];
         for path in files.iter().flatten().filter(|path| path.exists()) {
@@ -164,7 +176,8 @@ impl Store {
     pub fn delete_files(&self, kept: Option<&Manifest>, only: Option<Generation>) {
         let prefix = self.path(".slotwise-");
         let kept = kept.map(|it| [self.base_paths(it), self.log_paths(it)].concat());
-        let kept = kept.unwrap_or_default();
+        let mut kept = kept.unwrap_or_default();
+        kept.extend(Vec::from_iter(kept.iter().map(|path| stage_beside(path))));
         let is_meant = |generation| only.is_none_or(|only| only == generation);
         for entry in fs::read_dir(self.home()).into_iter().flatten().flatten() {
             let path = entry.path();
@@ -220,7 +233,7 @@ fn generation_of(path: &Path, prefix: &Path) -> Option<Generation> {
     let rest = path.as_os_str().as_encoded_bytes().strip_prefix(prefix)?;
     let (generation, rest) = str::from_utf8(rest).ok()?.split_once('-')?;
     let (index, extension) = rest.split_once('.')?;
-    let is_data = index.parse::<usize>().is_ok() && ["rdb", "log"].contains(&extension);
+    let is_data = index.parse::<usize>().is_ok() && ["rdb", "log", "stage"].contains(&extension);
     Generation::parse(generation).filter(|_| is_data)
 }
 

@@ -78,6 +78,10 @@ impl Service for Replication {
         state.stream_bytes().saturating_sub(size) + state.bytes_in_transit()
     }
 
+    fn keeps_client(&self, session: &Session) -> bool {
+        self.introductions.borrow().contains_key(&session.card.id)
+    }
+
     fn client_gone(&self, _: &mut Core, session: &mut Session) {
         self.introductions.borrow_mut().remove(&session.card.id);
     }

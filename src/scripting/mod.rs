@@ -27,6 +27,7 @@ pub use catalog::{Callable, Catalog, InstallPolicy};
 pub use confinement::KeyPositions;
 pub use job::{CallMode, Host, Propagation};
 pub use library::Library;
+pub use lua::MAX_TABLE_ENTRIES;
 pub use script::{Digest, ScriptFlags};
 pub use vm::{Inputs, KnownScript, Vm};
 

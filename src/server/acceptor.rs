@@ -1,6 +1,7 @@
 //! The main thread: accepts connections, hands each to the core with the fewest, and takes signals.
 
 use super::listeners::{Kind, Listener, Listeners};
+use super::signals::Signals;
 use super::{metrics, shutdown};
 use crate::config::Config;
 use crate::engine::{Ending, Peer, Shared};
@@ -8,9 +9,9 @@ use crate::keyspace::ShardId;
 use crate::tls;
 use rustls::{Connection, ServerConnection};
 use socket2::{SockAddr, Socket, TcpKeepalive};
-use std::fs::File;
+
 use std::io::{self, Read};
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -29,33 +30,6 @@ const PROTECTED: &str = "-DENIED Redis is running in protected mode: the default
     connections from this host are accepted. Either set a password with 'requirepass' or an ACL rule, or, if the \
     network keeps strangers out, turn the mode off: 'protected-mode no' in the config file, '--protected-mode no' \
     on the command line, or 'CONFIG SET protected-mode no' from this host.\r\n";
-
-/// SIGTERM and SIGINT, as something to read.
-pub struct Signals(File);
-
-impl Signals {
-    pub fn take_over() -> io::Result<Self> {
-        // SAFETY: the set is initialised before use, and the new descriptor has no other owner.
-        unsafe {
-            libc::signal(libc::SIGHUP, libc::SIG_IGN);
-            let mut set = std::mem::zeroed();
-            libc::sigemptyset(&mut set);
-            libc::sigaddset(&mut set, libc::SIGTERM);
-            libc::sigaddset(&mut set, libc::SIGINT);
-            libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
-            match libc::signalfd(-1, &set, libc::SFD_CLOEXEC) {
-                -1 => Err(io::Error::last_os_error()),
-                fd => Ok(Self(File::from_raw_fd(fd))),
-            }
-        }
-    }
-
-    fn next(&mut self) -> Option<i32> {
-        let mut info = [0; size_of::<libc::signalfd_siginfo>()];
-        self.0.read_exact(&mut info).ok()?;
-        info.first_chunk().copied().map(i32::from_ne_bytes)
-    }
-}
 
 pub struct Acceptor {
     shared: &'static Shared,
@@ -85,10 +59,7 @@ impl Acceptor {
     pub fn run(mut self) -> ! {
         loop {
             let listeners = self.shared.singleton::<Listeners>().all();
-            let own = [
-                self.signals.0.as_raw_fd(),
-                self.listeners_changed.as_raw_fd(),
-            ];
+            let own = [self.signals.as_raw_fd(), self.listeners_changed.as_raw_fd()];
             let fds = listeners.iter().map(|listener| listener.socket.as_raw_fd());
             let watch = |fd| libc::pollfd {
                 fd,
@@ -164,7 +135,7 @@ impl Acceptor {
                 socket.send_with_flags(text.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
             return shared.inject(core, |core| core.stats.counters.connections_rejected.add(1));
         }
-        if !peer.is_unix && tune(&socket, &config).is_err() {
+        if !peer.is_unix && tune(&socket, &peer, &config).is_err() {
             return;
         }
         let tls = match peer.is_tls.then(begin_handshake) {
@@ -211,10 +182,14 @@ fn describe(socket: &Socket, address: &SockAddr, kind: Kind) -> Peer {
     }
 }
 
-fn tune(socket: &Socket, config: &Config) -> io::Result<()> {
+fn tune(socket: &Socket, peer: &Peer, config: &Config) -> io::Result<()> {
     /// Linux refuses a longer time.
     const MAX_KEEPALIVE_SECONDS: u64 = 32767;
     socket.set_tcp_nodelay(true)?;
+    if peer.is_local {
+        // Loopback has no congestion, so the cheapest control will do. BBR costs both ends CPU time.
+        let _ = socket.set_tcp_congestion(b"reno");
+    }
     if config.tcp_keepalive > 0 {
         let idle = config.tcp_keepalive.min(MAX_KEEPALIVE_SECONDS);
         let probes = TcpKeepalive::new()

@@ -100,6 +100,7 @@ fn ring_descriptors() -> BTreeSet<RawFd> {
 fn services() -> Vec<Rc<dyn Service>> {
     vec![
         Rc::new(super::housekeeping::Housekeeping),
+        Rc::new(super::placement::Placement::default()),
         Rc::new(crate::persistence::Scheduler),
         Rc::new(crate::replication::Replication::default()),
     ]

@@ -36,6 +36,7 @@ pub fn debug_rows() -> Vec<ServerRow> {
         row("reload", -2, crate::persistence::reload).usage("[MERGE] [NOFLUSH] [NOSAVE]").doc("", "Saves a snapshot, and loads it in place of the data."),
         row("drop-cluster-packet-filter", 3, crate::cluster::drop_packets).usage("<type>").doc("", "Ignores one type of message on the cluster bus, or with -1 none."),
         row("clusterlink", 5, crate::cluster::kill_links).usage("KILL (TO|FROM|ALL) <node-id>").doc("", "Closes links of the cluster bus, which are then made again."),
+        row("move-clients", 2, super::placement::move_all_clients).doc("", "Moves each connection that can move to the next core."),
         row("loadaof", 2, crate::replication::loadaof).doc("", "Loads the AOF in place of the data."),
         row("change-repl-id", 2, crate::replication::change_repl_id).doc("", "Takes a new replication id, so that no replica can continue."),
         row("replicate", -3, crate::replication::replicate).usage("<command> [<argument> ...]").doc("", "Sends replicas a command that does not run here."),

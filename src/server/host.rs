@@ -2,15 +2,18 @@
 
 use super::startup::StartupError;
 use crate::config::Config;
+use crate::protocol::parse_integer;
 use std::ffi::CStr;
+use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 
 const OLDEST_KERNEL: (u32, u32) = (5, 8);
 /// glommio refuses to start with less.
 const MIN_LOCKED_BYTES: u64 = 512 * 1024;
 /// Descriptors for listeners, logs and data files, and those of each core's rings and files.
 const RESERVED_FILES: u64 = 32;
-const RESERVED_FILES_PER_CORE: u64 = 12;
+const RESERVED_FILES_PER_CORE: u64 = 14;
 
 pub struct Kernel {
     pub name: String,
@@ -150,6 +153,28 @@ pub fn thread_cpu_time() -> std::time::Duration {
     // SAFETY: the call takes a valid `timespec`.
     unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
     std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+/// How long the thread that made it has been ready to run, and had no CPU.
+pub struct QueueClock(Option<File>);
+
+impl Default for QueueClock {
+    fn default() -> Self {
+        Self(File::open("/proc/thread-self/schedstat").ok())
+    }
+}
+
+impl QueueClock {
+    /// Always 0 on a kernel that does not say.
+    pub fn nanos(&self) -> u64 {
+        let mut text = [0; 64];
+        let len = self
+            .0
+            .as_ref()
+            .and_then(|file| file.read_at(&mut text, 0).ok());
+        let mut fields = text[..len.unwrap_or(0)].split(|&byte| byte == b' ');
+        fields.nth(1).and_then(parse_integer).unwrap_or(0) as u64
+    }
 }
 
 /// The system and user time of the process, of its children or of this thread.

@@ -11,8 +11,10 @@ mod host;
 mod housekeeping;
 mod listeners;
 mod metrics;
+mod placement;
 mod process;
 mod shutdown;
+mod signals;
 mod sockets;
 mod startup;
 

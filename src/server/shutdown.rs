@@ -95,7 +95,7 @@ fn proceed(core: &mut Core) {
             }
         }
     }
-    crate::persistence::close_then(core, exit);
+    crate::persistence::close_then(core, crate::replication::lineage(core), exit);
 }
 
 /// Calls off a shutdown, in an exclusive unit. False if there is none.

@@ -1,7 +1,8 @@
 //! From the command line to a serving process.
 
-use super::acceptor::{Acceptor, Signals};
+use super::acceptor::Acceptor;
 use super::listeners::{Kind, Listeners};
+use super::signals::Signals;
 use super::{VERSION, commands, cores, hooks, host, listeners, process};
 use crate::config::{self, Config};
 use crate::engine::{Core, Needs, Policy, Rank, Shared};
@@ -66,7 +67,7 @@ fn serve() -> Result<Infallible, StartupError> {
     // Before any thread exists, so that all inherit the mask.
     let signals = Signals::take_over()?;
     host::check_kernel()?;
-    memory::release_memory_promptly();
+    memory::release_promptly(config.maxmemory > 0);
     if config.disable_thp {
         host::refuse_huge_pages();
     }
@@ -80,6 +81,7 @@ fn serve() -> Result<Infallible, StartupError> {
     tls::put_in_force(tls::load(&config)?);
     let listeners = listeners::bind_all(&config)?;
     process::settle(&config).map_err(|error| format!("cannot go into the background: {error}"))?;
+    memory::start_releasing().map_err(|error| format!("cannot start a thread: {error}"))?;
     let notice = config.no_effect_notice(&Config::default());
 
     let threads = config.threads;

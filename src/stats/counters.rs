@@ -64,6 +64,7 @@ counters! {
         evicted_clients,
         connections_received,
         connections_rejected,
+connections_moved,
         bytes_in,
         bytes_out,
         reads,

@@ -8,10 +8,12 @@ use crossbeam_utils::CachePadded;
 use libmimalloc_sys as mi;
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_long, c_void};
+use std::ffi::{CStr, c_char, c_void};
+use std::io;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
+use std::time::Duration;
 
 /// Twice the most shards. Any further threads share one tally, at the cost of atomic additions.
 const MAX_OWNED_TALLIES: usize = 256;
@@ -160,16 +162,6 @@ pub fn resident_bytes() -> u64 {
     pages.unwrap_or(0) * page_bytes as u64
 }
 
-/// Has free memory go back to the system in small lots. A whole second's worth, mimalloc's default,
-/// takes milliseconds of whichever tick comes upon it.
-pub fn release_memory_promptly() {
-    /// `mi_option_purge_delay`, which the bindings do not name.
-    const PURGE_DELAY: mi::mi_option_t = 15;
-    const DELAY_MILLIS: std::ffi::c_long = 25;
-    // SAFETY: it is called before any other thread exists, as options are not thread-safe.
-    unsafe { mi::mi_option_set(PURGE_DELAY, DELAY_MILLIS) }
-}
-
 /// Gives the system the memory that has been free for a while. mimalloc does that by itself
 /// only while a thread keeps allocating, so each shard's thread calls this now and then.
 pub fn release_idle_memory() {
@@ -183,15 +175,26 @@ pub fn release_free_memory() {
     unsafe { mi::mi_collect(true) }
 }
 
-/// Has free pages go back to the system after 10 ms, or else after mimalloc's usual second. With
-/// large values, a second's worth of them is a good part of a cache's limit.
+/// Has a thread of its own give free pages back to the system, before mimalloc would. That takes
+/// milliseconds of whichever tick comes upon it, and a page that is soon wanted again must be
+/// faulted in anew.
+pub fn start_releasing() -> io::Result<()> {
+    const INTERVAL: Duration = Duration::from_millis(400);
+    let release = || loop {
+        std::thread::sleep(INTERVAL);
+        release_free_memory();
+    };
+    std::thread::Builder::new()
+        .name("releaser".into())
+        .spawn(release)
+        .map(drop)
+}
+
+/// Has free pages go back at once, or else leaves them to that thread. With large values, what it
+/// lets pile up is a good part of a cache's limit.
 pub fn release_promptly(promptly: bool) {
-    static USUAL_MILLIS: OnceLock<c_long> = OnceLock::new();
     // SAFETY: the option exists, and may change at any time.
-    unsafe {
-        let usual = *USUAL_MILLIS.get_or_init(|| mi::mi_option_get(PURGE_DELAY));
-        mi::mi_option_set(PURGE_DELAY, if promptly { usual.min(10) } else { usual });
-    }
+    unsafe { mi::mi_option_set(PURGE_DELAY, if promptly { 10 } else { 2000 }) }
 }
 
 /// mimalloc's own statistics, as it prints them.

@@ -4,8 +4,10 @@
 //! positions and splits in two when full. A scan cursor is a position, so it needs no state and
 //! survives any resize. The keyspace and the large hashes, sets and sorted sets all use this table.
 
+mod items;
+
 use foldhash::quality::RandomState;
-use hashbrown::HashTable;
+use items::Items;
 use std::hash::{BuildHasher, Hasher};
 use std::ops::Range;
 use std::sync::LazyLock;
@@ -80,7 +82,7 @@ impl LeafNote for () {
 
 #[derive(Clone)]
 pub struct Leaf<T, N = ()> {
-    items: HashTable<T>,
+    items: Items<T>,
     pub note: N,
 }
 
@@ -112,7 +114,7 @@ pub struct Table<T, N = ()>(Shape<T, N>);
 impl<T, N: LeafNote> Default for Leaf<T, N> {
     fn default() -> Self {
         Self {
-            items: HashTable::new(),
+            items: Items::default(),
             note: N::default(),
         }
     }
@@ -139,12 +141,12 @@ impl<T: Keyed, N> Leaf<T, N> {
     }
 
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&T> {
-        if self.items.is_empty() {
+        if self.len() == 0 {
             return None;
         }
         // Removal keeps a leaf at least about an eighth full, so this takes a few tries.
-        std::iter::repeat_with(|| rng.usize(..self.items.num_buckets()))
-            .find_map(|bucket| self.items.get_bucket(bucket))
+        std::iter::repeat_with(|| rng.usize(..self.items.buckets()))
+            .find_map(|bucket| self.items.in_bucket(bucket))
     }
 
     /// Visits about `count` items from position `from` on. Returns the next item's position.
@@ -185,11 +187,11 @@ impl<T: Keyed, N: LeafNote> Directory<T, N> {
         self.index[(upper.start >> shift) as usize..(upper.end >> shift) as usize].fill(new as u32);
 
         let branch = &mut self.branches[old];
-        let mut halves = [(); 2].map(|()| HashTable::with_capacity(MAX_LEAF_ITEMS));
-        for item in branch.leaf.items.drain() {
+        let mut halves = [(); 2].map(|()| Items::with_capacity(MAX_LEAF_ITEMS));
+        for item in std::mem::take(&mut branch.leaf.items).into_items() {
             let hash = KeyHash::of(item.key());
             let half = usize::from(upper.contains(&hash.position()));
-            halves[half].insert_unique(hash.0, item, hash_of);
+            halves[half].insert_new(hash.0, item);
         }
         let [lower_items, items] = halves;
         (branch.leaf.items, branch.depth) = (lower_items, depth);
@@ -253,41 +255,40 @@ impl<T: Keyed, N: LeafNote> Table<T, N> {
     #[inline]
     pub fn get<'k>(&self, probe: impl Into<Probe<'k>>) -> Option<&T> {
         let Probe { key, hash } = probe.into();
-        let items = &self.leaf_at(hash.position()).items;
-        items.find(hash.0, |item| item.key() == key)
+        self.leaf_at(hash.position()).items.find(hash.0, key)
     }
 
     /// The caller must not change the item's key.
-    #[inline]
+    #[inline(always)]
     pub fn get_mut<'k>(&mut self, probe: impl Into<Probe<'k>>) -> Option<&mut T> {
         let Probe { key, hash } = probe.into();
-        let items = &mut self.leaf_at_mut(hash.position()).items;
-        items.find_mut(hash.0, |item| item.key() == key)
+        self.leaf_at_mut(hash.position())
+            .items
+            .find_mut(hash.0, key)
     }
 
     /// Where an item is in its leaf. It stays there until the next insertion or removal.
     #[inline]
     pub fn bucket_of(&self, Probe { key, hash }: Probe) -> Option<usize> {
-        let items = &self.leaf_at(hash.position()).items;
-        items.find_bucket_index(hash.0, |item| item.key() == key)
+        self.leaf_at(hash.position()).items.bucket_of(hash.0, key)
     }
 
     #[inline]
     pub fn in_bucket(&self, hash: KeyHash, bucket: usize) -> Option<&T> {
-        self.leaf_at(hash.position()).items.get_bucket(bucket)
+        self.leaf_at(hash.position()).items.in_bucket(bucket)
     }
 
     /// The caller must not change the item's key.
     #[inline]
     pub fn in_bucket_mut(&mut self, hash: KeyHash, bucket: usize) -> Option<&mut T> {
         let leaf = self.leaf_at_mut(hash.position());
-        leaf.items.get_bucket_mut(bucket)
+        leaf.items.in_bucket_mut(bucket)
     }
 
     /// The first item that could have this hash, found without reading any item: for prefetching.
     #[inline]
     pub fn candidate(&self, hash: KeyHash) -> Option<&T> {
-        self.leaf_at(hash.position()).items.iter_hash(hash.0).next()
+        self.leaf_at(hash.position()).items.candidate(hash.0)
     }
 
     /// Adds an item whose key has this hash and is not in the table.
@@ -299,15 +300,7 @@ impl<T: Keyed, N: LeafNote> Table<T, N> {
             directory.len += 1;
         }
         let items = &mut self.leaf_at_mut(hash.position()).items;
-        if items.capacity() == items.len() && items.len() >= MAX_LEAF_ITEMS / 2 {
-            // Tombstones have used up the room. Left alone, hashbrown would double the leaf.
-            let mut fresh = HashTable::with_capacity(items.len() + 1);
-            for item in items.drain() {
-                fresh.insert_unique(hash_of(&item), item, hash_of);
-            }
-            *items = fresh;
-        }
-        items.insert_unique(hash.0, item, hash_of).into_mut()
+        items.insert_new(hash.0, item)
     }
 
     #[cold]
@@ -329,11 +322,7 @@ impl<T: Keyed, N: LeafNote> Table<T, N> {
     pub fn remove<'k>(&mut self, probe: impl Into<Probe<'k>>) -> Option<T> {
         let Probe { key, hash } = probe.into();
         let items = &mut self.leaf_at_mut(hash.position()).items;
-        let found = items.find_entry(hash.0, |item| item.key() == key).ok()?;
-        let (item, _) = found.remove();
-        if items.len() * 8 < items.num_buckets() && items.num_buckets() > 8 {
-            items.shrink_to(items.len() * 2, hash_of);
-        }
+        let item = items.remove(hash.0, key)?;
         if let Shape::Split(directory) = &mut self.0 {
             directory.len -= 1;
             if directory.len <= REJOIN_ITEMS {
@@ -348,8 +337,8 @@ impl<T: Keyed, N: LeafNote> Table<T, N> {
         let mut joined = Leaf::<T, N>::default();
         while let Some(leaf) = self.pop_leaf() {
             joined.note = joined.note.join(leaf.note);
-            for item in leaf.items {
-                joined.items.insert_unique(hash_of(&item), item, hash_of);
+            for item in leaf.items.into_items() {
+                joined.items.insert_new(hash_of(&item), item);
             }
         }
         self.0 = Shape::One(joined);
@@ -377,7 +366,7 @@ impl<T: Keyed, N: LeafNote> Table<T, N> {
 
     /// Gives up the items one by one, freeing each leaf as it empties.
     pub fn into_items(mut self) -> impl Iterator<Item = T> {
-        std::iter::from_fn(move || self.pop_leaf()).flat_map(|leaf| leaf.items)
+        std::iter::from_fn(move || self.pop_leaf()).flat_map(|leaf| leaf.items.into_items())
     }
 
     /// An item, each about as likely as any other.
@@ -428,7 +417,7 @@ impl<T: Keyed, N: LeafNote> Table<T, N> {
                 size_of_val(&directory.index[..]) + size_of_val(&directory.branches[..])
             }
         };
-        let leaves = self.leaves().map(|leaf| leaf.items.allocation_size());
+        let leaves = self.leaves().map(|leaf| leaf.items.allocated_bytes());
         directory + leaves.sum::<usize>()
     }
 }

@@ -381,3 +381,35 @@ fn the_body_of_an_http_request_never_runs() {
         server.wait_for_log("sent HTTP");
     });
 }
+
+#[test]
+fn a_blocked_command_counts_as_a_call_once_it_ends_unless_it_is_refused() {
+    at_1_and_4_threads(|server| {
+        let (mut admin, mut client) = (server.client(), server.client());
+        admin.check("ACL SETUSER worker on nopass +@all ~* => OK");
+        client.check("AUTH worker any => OK \n BLPOP list 0.01 => nil-array");
+        for (rules, reply, counts) in [
+            ("~*", r#"["list", "x"]"#, "rejected_calls=0"),
+            ("resetkeys", "-NOPERM ...", "rejected_calls=1"),
+        ] {
+            client.send("BLPOP list 0");
+            admin.wait_for_info("blocked_clients", 1);
+            admin.check(&format!(
+                "ACL SETUSER worker {rules} => OK \n RPUSH list x => 1"
+            ));
+            client.expect(reply);
+            let stats = admin.call("INFO commandstats").text();
+            let line = stats
+                .lines()
+                .find(|it| it.starts_with("cmdstat_blpop:"))
+                .unwrap();
+            assert!(
+                line.contains(":calls=2,") && line.contains(counts),
+                "{line}"
+            );
+        }
+        client.check(
+            "EVAL 'return 1' 2 key => -ERR Number of keys can't be greater than number of args",
+        );
+    });
+}

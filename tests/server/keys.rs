@@ -144,3 +144,15 @@ fn values_are_freed_as_fast_as_they_are_made_and_dropped() {
         }
     });
 }
+
+#[test]
+fn randomkey_gives_no_expired_key_on_a_master_that_logs() {
+    let builder = Server::builder().args("--appendonly yes --enable-debug-command yes");
+    builder.at_1_and_4_threads(|server| {
+        let mut client = server.client();
+        client.check("DEBUG SET-ACTIVE-EXPIRE 0 => OK");
+        client.pipeline((0..2000).map(|n| format!("SET key{n} 1 PX 1")));
+        client.wait_for("RANDOMKEY", "nil");
+        client.check("SET live 1 => OK \n RANDOMKEY => \"live\"");
+    });
+}

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 const LAYERS: &str = "server
     cluster sentinel replication persistence
     engine
+    control
     scripting commands rdb keyspace types
     acl tls stats config protocol";
 
@@ -37,11 +38,11 @@ fn imports_point_down() {
     let mut faults = Vec::new();
     for path in sources(&root)
         .iter()
-        .filter(|path| path.parent() != Some(&root))
+        .filter(|path| !path.ends_with("src/lib.rs") && !path.ends_with("src/main.rs"))
     {
         let module = path.strip_prefix(&root).unwrap().iter().next().unwrap();
-        let own =
-            rank(module.to_str().unwrap()).unwrap_or_else(|| panic!("{module:?} is in no layer"));
+        let own = rank(module.to_str().unwrap().trim_end_matches(".rs"))
+            .unwrap_or_else(|| panic!("{module:?} is in no layer"));
         let text = fs::read_to_string(path).unwrap();
         let mut banned: Vec<_> = order[..own]
             .iter()

@@ -27,6 +27,7 @@ mod one_order;
 mod output_limits;
 mod patterns;
 mod persistence;
+mod placement;
 mod process;
 mod protocol;
 mod pubsub;

@@ -106,3 +106,18 @@ fn settings_change_while_every_core_is_busy() {
         },
     );
 }
+
+#[test]
+fn nobody_sees_half_a_transaction_that_is_scattered() {
+    race(
+        "MSET a 0 b 0 c 0 d 0",
+        |client, _, _| {
+            drop(client.pipeline(["MULTI", "INCR a", "INCR b", "INCR c", "INCR d", "EXEC"]))
+        },
+        |client| {
+            let seen = client.pipeline(["MULTI", "GET d", "GET b", "GET a", "GET c", "EXEC"]);
+            let values = seen[5].texts();
+            assert!(values.iter().all(|value| *value == values[0]), "{values:?}");
+        },
+    );
+}

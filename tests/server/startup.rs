@@ -182,3 +182,24 @@ fn redis_benchmark_runs_all_its_tests_without_a_complaint() {
         assert_eq!(server.client().info_number("total_error_replies"), 0);
     });
 }
+
+#[test]
+#[ignore = "needs a stock server"]
+fn the_config_file_of_debians_redis_loads_and_is_rewritten_with_its_comments() {
+    let stock = std::fs::read_to_string(stock_program("debian-redis.conf")).unwrap();
+    // The test's own place for everything that the file puts elsewhere on the host.
+    let own = "--daemonize no --logfile '' --pidfile pid --dir . --bind 127.0.0.1";
+    let port = Port::reserve();
+    let server = Server::builder()
+        .config(&stock)
+        .args(own)
+        .args(args!["--port", port.number()])
+        .spawn();
+    server.wait_for_log("Ready to accept connections");
+    Client::connect(port.number())
+        .unwrap()
+        .check("CONFIG SET hz 17 => OK \n CONFIG REWRITE => OK");
+    let rewritten = std::fs::read_to_string(server.config_path()).unwrap();
+    let comments = |text: &str| text.lines().filter(|it| it.starts_with('#')).count();
+    assert!(rewritten.contains("\nhz 17\n") && comments(&rewritten) >= comments(&stock));
+}

@@ -287,3 +287,35 @@ fn a_full_server_refuses_a_transaction_or_a_flagged_script_as_a_whole() {
         );
     });
 }
+
+#[test]
+fn a_transaction_that_comes_whole_borrows_no_shard_and_acts_like_any_other() {
+    at_1_and_4_threads(|server| {
+        let (mut client, mut waiter) = (server.client(), server.client());
+        let [a, b, c, d] = keys_on_each_shard("key");
+        waiter.send(format!("BLPOP {a} 0"));
+        client.wait_for_info("blocked_clients", 1);
+        client.check("CONFIG RESETSTAT => OK");
+        let commands = format!(
+            "SET {d} 1|MULTI|RPUSH {a} x y|MSET {b} 1 {c} text|INCR {c}|LPOP {a}|MGET {b} {d}|EXEC|LLEN {a}|MULTI|INCR {b}|EXEC"
+        );
+        let replies = client.pipeline(commands.split('|'));
+        let shown = Vec::from_iter(replies.iter().map(Value::to_string)).join(" ");
+        let results = r#"[2, OK, -ERR value is not an integer or out of range, "x", ["1", "1"]]"#;
+        let queued = ["QUEUED"; 5].join(" ");
+        assert_eq!(shown, format!("OK OK {queued} {results} 0 OK QUEUED [2]"));
+        waiter.expect(&format!(r#"["{a}", "y"]"#));
+        for command in ["multi", "exec"] {
+            assert!(
+                client
+                    .call("INFO commandstats")
+                    .text()
+                    .contains(&format!("cmdstat_{command}:calls=2,"))
+            );
+        }
+        let shards = client.call("INFO shards").text();
+        assert_eq!(shards.matches(",gathered=0,").count(), server.threads());
+        let empty = client.pipeline(["MULTI", "EXEC"]);
+        empty[1].expect("[]");
+    });
+}

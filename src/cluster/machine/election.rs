@@ -151,7 +151,7 @@ impl Machine {
         match election.epoch {
             _ if !(election.starts_at..=election.starts_at + length).contains(&now) => {}
             None => {
-                self.current_epoch += 1;
+                self.advance_epoch();
                 self.is_unsaved = true;
                 election.epoch = Some(self.current_epoch);
                 log::info!(

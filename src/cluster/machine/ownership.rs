@@ -125,8 +125,13 @@ impl Machine {
             && !(&message.slots & &sender.slots).is_empty()
     }
 
+    /// It stops at the last that nodes.conf and the bus can be read with.
+    pub(super) fn advance_epoch(&mut self) {
+        self.current_epoch = (self.current_epoch + 1).min(i64::MAX as u64);
+    }
+
     pub(super) fn take_new_epoch(&mut self) {
-        self.current_epoch += 1;
+        self.advance_epoch();
         self.nodes[self.me].epoch = self.current_epoch;
         self.changed();
     }

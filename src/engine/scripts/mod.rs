@@ -15,7 +15,7 @@ use super::table::Action;
 use super::{Command, CommandTable, Core, Needs, Session};
 use crate::commands::{Flags, Group, KeyFlags};
 use crate::keyspace::ShardSet;
-use crate::scripting::{Digest, Inputs, KeyPositions, KnownScript, ScriptFlags};
+use crate::scripting::{Digest, Inputs, KeyPositions, KnownScript, MAX_TABLE_ENTRIES, ScriptFlags};
 use crate::stats::info::Info;
 use run::Program;
 use std::rc::Rc;
@@ -185,7 +185,12 @@ impl Core {
 fn inputs<'a>(key_count: i64, args: &mut Args<'a>) -> Result<Inputs<'a>, Error> {
     let count = usize::try_from(key_count);
     let count = count.map_err(|_| Error::fixed("ERR Number of keys can't be negative"))?;
-    let split = args.rest().split_at_checked(count);
+    let words = args.rest();
+    if words.len() > MAX_TABLE_ENTRIES {
+        // Lua would raise an error outside any protected call, which ends the process.
+        return Err(Error::fixed("ERR Too many arguments for a script"));
+    }
+    let split = words.split_at_checked(count);
     let too_many = Error::fixed("ERR Number of keys can't be greater than number of args");
     split
         .map(|(keys, arguments)| Inputs { keys, arguments })

@@ -12,6 +12,7 @@
 //! the two kinds of bad frame apart: one that a later frame vouches for is *damage*, and any other
 //! is a *torn* write, which nobody was promised would outlive a power cut.
 
+use super::stage;
 use crate::persistence::fault::Fault;
 use crate::persistence::manifest::Generation;
 use std::fs::File;
@@ -89,6 +90,8 @@ pub struct FrameReader {
     salt: Salt,
     window: Vec<u8>,
     window_start: u64,
+    /// The log has ended, and the window has all of its stage.
+    is_on_stage: bool,
 }
 
 impl FrameReader {
@@ -100,6 +103,7 @@ impl FrameReader {
             salt,
             window: Vec::new(),
             window_start: 0,
+            is_on_stage: false,
         };
         if reader.read(0, FILE_HEADER.len())? != FILE_HEADER {
             return Err(Fault::at(path, 0, "this is not a log file of version 1"));
@@ -110,12 +114,20 @@ impl FrameReader {
     pub fn next(&mut self) -> Result<Next<'_>, Fault> {
         let mut frame = self.whole_frame()?;
         if frame.is_none() {
-            if let Some(ending) = self.judge_rest()? {
+            if self.is_on_stage {
+                return Ok(Next::End);
+            }
+            let ending = self.judge_rest()?;
+            // Without one, a running server may have written the frame since it was read.
+            (self.window_start, self.is_on_stage) = (self.offset, ending.is_some());
+            self.window = match ending {
+                Some(_) => stage::read_from(&self.path, self.offset)?,
+                None => Vec::new(),
+            };
+            frame = self.whole_frame()?;
+            if let (None, Some(ending)) = (frame, ending) {
                 return Ok(ending);
             }
-            // A running server may have written the frame since it was read.
-            self.window.clear();
-            frame = self.whole_frame()?;
         }
         let damage = || Fault::at(&self.path, self.offset, "a synced frame fails its checksum");
         let len = frame.ok_or_else(damage)?;
@@ -154,7 +166,7 @@ impl FrameReader {
     /// Fewer bytes than `len` only at the end of the file.
     fn read(&mut self, offset: u64, len: usize) -> Result<&[u8], Fault> {
         let window_end = self.window_start + self.window.len() as u64;
-        if offset < self.window_start || offset + len as u64 > window_end {
+        if !self.is_on_stage && (offset < self.window_start || offset + len as u64 > window_end) {
             let filled = self.fill_window(offset, len.max(MAX_PAYLOAD_BYTES / 4));
             filled.map_err(|error| Fault::at(&self.path, offset, error))?;
         }

@@ -2,6 +2,7 @@
 
 use super::SpanReader;
 use super::frames::{FILE_HEADER, Salt};
+use super::stage::{RING_BYTES, Stage};
 use crate::persistence::fault::Fault;
 use crate::persistence::manifest::Generation;
 use crate::persistence::store::Store;
@@ -47,6 +48,11 @@ fn file_of(lane: usize, parts: &[u8]) -> Vec<u8> {
 
 /// The stream, and the fault that ended it.
 fn read(files: [Vec<u8>; 2]) -> (Vec<u8>, Option<Fault>) {
+    read_with_stage(files, |_| ())
+}
+
+/// The same after `fill` has had the second lane's stage.
+fn read_with_stage(files: [Vec<u8>; 2], fill: impl FnOnce(Stage)) -> (Vec<u8>, Option<Fault>) {
     let dir = tempfile::tempdir().unwrap();
     let store = Store {
         dir: dir.path().into(),
@@ -56,6 +62,7 @@ fn read(files: [Vec<u8>; 2]) -> (Vec<u8>, Option<Fault>) {
     for (lane, file) in files.iter().enumerate() {
         std::fs::write(store.log_path(GENERATION, lane), file).unwrap();
     }
+    fill(Stage::create(&store.log_path(GENERATION, 1)).unwrap());
     let span = super::open_span(2, 0, GENERATION);
     let (mut reader, mut stream) = (SpanReader::new(&store, &span), Vec::new());
     let outcome = reader
@@ -89,5 +96,29 @@ proptest! {
         let (stream, fault) = read([file_of(0, &parts_of(0)), file_of(1, &parts)]);
         prop_assert_eq!(fault, None);
         prop_assert!(stream.len() < 4 * parts.len());
+    }
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(24))]
+    #[test]
+    fn a_stage_continues_a_log_that_ends_anywhere_but_not_from_another_lap(at: usize, laps in 0..2u64) {
+        // Empty frames take the log up to the end of the ring.
+        let (salt, mut whole) = (Salt::of(GENERATION, 1), FILE_HEADER.to_vec());
+        let padding = std::iter::repeat_n(&[][..], (RING_BYTES - 300) / super::frames::HEADER_BYTES);
+        let parts = parts_of(1);
+        for payload in padding.chain(parts.chunks(50)) {
+            whole.extend(salt.header(whole.len() as u64, 0, payload));
+            whole.extend(payload);
+        }
+        let (end, first) = (RING_BYTES - 200 + at % 400, RING_BYTES - 1000);
+        let mut staged = whole[first..].to_vec();
+        if laps > 0 {
+            let stale = parts.chunks(50).flat_map(|it| [&salt.header(0, 0, it), it].concat());
+            staged = Vec::from_iter(stale.cycle().take(staged.len()));
+        }
+        let files = [file_of(0, &parts_of(0)), whole[..end].to_vec()];
+        let (stream, fault) = read_with_stage(files, |stage| stage.put(first as u64, &staged).unwrap());
+        prop_assert_eq!((stream.ends_with(b"abcdefghijklmnopqrstuvwx"), fault), (laps == 0, None));
     }
 }

@@ -1,7 +1,8 @@
 //! A core's writer of the AOF.
 //!
 //! It has one write under way at a time, and the next takes all that came meanwhile: that is the
-//! group commit. Under `always` it syncs between writes, and otherwise beside them.
+//! group commit. Under `always` it syncs between writes. Otherwise it syncs beside them, and a tick's
+//! parts go to the stage at once, so that their replies leave with that tick.
 
 use super::frames::MAX_PAYLOAD_BYTES;
 use super::journal::{Journal, Trouble};
@@ -11,6 +12,7 @@ use crate::engine::{Core, LogReader, until, with_core};
 use crate::keyspace::{RecordedPart, ShardId};
 use crate::persistence::manifest::Generation;
 use crate::persistence::refusals;
+use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -23,12 +25,19 @@ const NOW_AND_THEN: Duration = Duration::from_secs(30);
 const PAUSE: Duration = Duration::from_millis(100);
 /// A write costs about as much as ten requests, so one of less than this is worth a tick's wait.
 const SMALL_BATCH_BYTES: usize = 16 * 1024;
+/// What is staged is written once there is this much of it, or else after a pause.
+const ENOUGH_STAGED_BYTES: usize = 128 * 1024;
 /// One large value should not leave a large buffer behind.
 const MAX_KEPT_BYTES: usize = 1 << 20;
 
 enum Step {
     Write,
-    TopUp,
+    WriteStaged,
+    /// The same with nothing staged meanwhile, ahead of a sync.
+    EmptyStage,
+    TopUp {
+        syncs_each_write: bool,
+    },
     Vouch,
     SyncNow,
     SyncBeside,
@@ -50,6 +59,8 @@ pub struct Lane {
     has_unsynced: bool,
     last_sync: Instant,
     last_attempt: Instant,
+    /// Since when the stage has not been empty.
+    staged_since: Instant,
     trouble: Option<Trouble>,
 }
 
@@ -68,6 +79,7 @@ impl Lane {
             has_unsynced: false,
             last_sync: Instant::now(),
             last_attempt: Instant::now(),
+            staged_since: Instant::now(),
             trouble: None,
         };
         with_core(|core| {
@@ -85,8 +97,16 @@ impl Lane {
                     self.write().await;
                     self.note_release("aof-write", began);
                 }
-                Step::TopUp => {
-                    let outcome = self.file.top_up_reserve().await;
+                Step::WriteStaged => {
+                    self.staged_since = Instant::now();
+                    let outcome = self.staging_during(self.file.write_staged()).await;
+                    self.note_staged_write(outcome);
+                }
+                Step::EmptyStage => self.note_staged_write(self.file.write_staged().await),
+                Step::TopUp { syncs_each_write } => {
+                    let topping_up = self.file.top_up_reserve(syncs_each_write);
+                    let outcome = self.staging_during(topping_up).await;
+                    let outcome = outcome.map(|end| self.file.note_reserved(end));
                     self.note(outcome.map_err(|error| Trouble::NoReserve(os_reason(&error))));
                 }
                 Step::Vouch => {
@@ -115,38 +135,80 @@ impl Lane {
     fn next_step(&mut self, core: &mut Core) -> Option<Step> {
         let policy = self.journal.sync_policy(&core.policy.config);
         let is_syncing = Rc::strong_count(&self.file.handle) > 1;
-        if self.has_unsynced && !is_syncing {
-            match (policy, core.now.saturating_duration_since(self.last_sync)) {
-                (Some(AppendFsync::Always), _) => return Some(Step::SyncNow),
-                (Some(AppendFsync::EverySecond), age) if age >= EVERY_SECOND => {
-                    return Some(Step::SyncBeside);
-                }
-                (Some(_), age) if age >= NOW_AND_THEN => return Some(Step::SyncBeside),
-                _ => {}
-            }
-        }
-        // The next journal's lane may be reading already.
-        if self.batch.is_empty() && !self.journal.is_closing() && !self.lingers(core) {
-            std::mem::swap(&mut self.batch, core.unread_log(LogReader::AppendOnlyFile));
-        }
         let has_paused = core.now >= self.last_attempt + PAUSE;
         let (may_write, may_top_up) = match self.trouble {
             None => (true, true),
             Some(Trouble::NoReserve(_)) => (true, has_paused),
             Some(Trouble::CannotWrite(_)) => (has_paused, false),
         };
-        let generation = self.journal.generation();
+        match self.due_sync(policy, core.now).filter(|_| !is_syncing) {
+            Some(sync) if self.file.staged_bytes == 0 => return Some(sync),
+            Some(_) if may_write => return Some(Step::EmptyStage),
+            _ => {}
+        }
+        self.take_parts(core);
+        let (generation, staged) = (self.journal.generation(), self.file.staged_bytes);
         if !is_syncing && self.journal.is_closing() {
             Some(Step::Close)
         } else if !is_syncing && generation != self.ordered {
             Some(Step::Switch(generation))
         } else if may_top_up && self.file.lacks_reserve() {
-            Some(Step::TopUp)
+            let syncs_each_write = policy == Some(AppendFsync::Always);
+            Some(Step::TopUp { syncs_each_write })
         } else if !self.batch.is_empty() {
             may_write.then_some(Step::Write)
+        } else if staged > 0 {
+            let is_due = staged >= ENOUGH_STAGED_BYTES || core.now >= self.staged_since + PAUSE;
+            (may_write && is_due).then_some(Step::WriteStaged)
         } else {
             (has_paused && self.file.has_unvouched_sync()).then_some(Step::Vouch)
         }
+    }
+
+    fn due_sync(&self, policy: Option<AppendFsync>, now: Instant) -> Option<Step> {
+        let age = now.saturating_duration_since(self.last_sync);
+        match policy.filter(|_| self.has_unsynced)? {
+            AppendFsync::Always => Some(Step::SyncNow),
+            AppendFsync::EverySecond if age >= EVERY_SECOND => Some(Step::SyncBeside),
+            _ => (age >= NOW_AND_THEN).then_some(Step::SyncBeside),
+        }
+    }
+
+    /// Takes what the shard has logged, and stages it if replies need no more than that.
+    fn take_parts(&mut self, core: &mut Core) {
+        // The next journal's lane may be reading already.
+        if self.batch.is_empty() && !self.journal.is_closing() && !self.lingers(core) {
+            std::mem::swap(&mut self.batch, core.unread_log(LogReader::AppendOnlyFile));
+        }
+        let policy = self.journal.sync_policy(&core.policy.config);
+        if self.batch.is_empty() || self.trouble.is_some() || policy == Some(AppendFsync::Always) {
+            return;
+        }
+        let (start, was_empty, began) =
+            (self.file.len, self.file.staged_bytes == 0, Instant::now());
+        if self.file.try_to_stage(&self.batch) {
+            core.note_latency("aof-write", began.elapsed());
+            if was_empty {
+                self.staged_since = core.now;
+            }
+            self.has_unsynced = true;
+            self.finish_batch(start);
+        }
+    }
+
+    /// The operation is a task of its own, since each poll of it costs the executor a turn.
+    async fn staging_during<T: 'static>(
+        &mut self,
+        operation: impl Future<Output = T> + 'static,
+    ) -> T {
+        let result = Rc::new(Cell::new(None));
+        let filled = Rc::clone(&result);
+        with_core(|core| core.spawn(async move { filled.set(Some(operation.await)) }));
+        until(|core| {
+            self.take_parts(core);
+            result.take()
+        })
+        .await
     }
 
     fn note_release(&mut self, event: &'static str, began: Instant) {
@@ -177,11 +239,32 @@ impl Lane {
             }
             (self.batch_written, self.has_unsynced) = (end, true);
         }
+        self.finish_batch(start);
+        self.note_good_write();
+    }
+
+    fn finish_batch(&mut self, start: u64) {
         let parts = RecordedPart::all_of(&self.batch).map(|part| part.header);
         self.journal.wrote(self.index, self.file.len - start, parts);
         self.batch.clear();
         self.batch.shrink_to(MAX_KEPT_BYTES);
         self.batch_written = 0;
+    }
+
+    fn note_staged_write(&mut self, outcome: io::Result<u64>) {
+        match outcome {
+            Ok(end) => {
+                self.file.note_written(end);
+                // A batch that waits may have failed for reasons of its own.
+                if self.batch.is_empty() {
+                    self.note_good_write();
+                }
+            }
+            Err(error) => self.note(Err(Trouble::CannotWrite(os_reason(&error)))),
+        }
+    }
+
+    fn note_good_write(&mut self) {
         match &self.trouble {
             // Writes stay refused until there is a reserve again.
             Some(Trouble::CannotWrite(reason)) if self.file.lacks_reserve() => {
@@ -201,6 +284,15 @@ impl Lane {
     }
 
     async fn finish_file(&mut self) {
+        if self.file.staged_bytes > 0
+            && let Err(error) = self.file.append(&[]).await
+        {
+            // Those frames stay on the stage, where no sync reaches them.
+            self.journal.began_sync(self.index);
+            let generation = self.file.handle.generation;
+            self.journal.ended_sync(self.index, generation, &Err(error));
+            return with_core(refusals::review_soon);
+        }
         if self.has_unsynced {
             self.sync().await;
         }

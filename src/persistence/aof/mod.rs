@@ -9,18 +9,22 @@ mod fuzz;
 mod journal;
 mod lane;
 mod ledger;
+pub mod lineage;
 mod log_file;
 mod reader;
 mod rewrite;
+mod stage;
 
 pub use frames::CRC32C;
 pub use reader::SpanReader;
 pub use rewrite::rewrite;
+pub use stage::path_beside as stage_beside;
 
 use super::manifest::{Generation, Manifest, Span};
 use super::refusals;
 use super::state::{JobKind, state};
 use super::store::{Store, sync_path, total_bytes};
+use crate::config::os_reason;
 use crate::engine::{Core, LogReader, Needs, in_unit, off_core, with_core};
 use crate::keyspace::LogNumber;
 use journal::Journal;
@@ -108,11 +112,18 @@ pub async fn stop() {
     }
 }
 
-/// The same for a process that is about to end: no further reply leaves.
-pub async fn close_for_exit() {
-    if let Some(journal) = drain().await {
-        journal.close();
-        journal.closed().await;
+/// The same for a process that is about to end: no further reply leaves. `aux` says where in a
+/// replication stream the data was after unit `last`.
+pub async fn close_for_exit(last: LogNumber, aux: Vec<(&'static str, String)>) {
+    let Some(journal) = drain().await else { return };
+    journal.close();
+    journal.closed().await;
+    if !aux.is_empty() {
+        let written =
+            off_core(move || lineage::write(&journal.store, journal.generation(), last, &aux));
+        if let Err(error) = written.await.flatten() {
+            log::warn!("Cannot save the replication offset: {}", os_reason(&error));
+        }
     }
 }
 
@@ -138,7 +149,10 @@ pub async fn resume(store: Store, mut manifest: Manifest) -> io::Result<()> {
     let (mut manifest, bytes) = off_core(move || {
         let logs = files.log_paths(&manifest);
         // What was recovered may never have been synced, and new writes will build on it.
-        logs.iter().try_for_each(|path| sync_path(path))?;
+        let stages = files.stage_paths(&manifest);
+        logs.iter()
+            .chain(&stages)
+            .try_for_each(|path| sync_path(path))?;
         LogFile::create_all(&files, generation, lanes)?;
         let bytes = total_bytes(&files.base_paths(&manifest)) + total_bytes(&logs);
         io::Result::Ok((manifest, bytes))

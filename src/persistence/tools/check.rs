@@ -2,6 +2,7 @@
 
 use super::{Place, read_rdb};
 use crate::config::{Config, os_reason};
+use crate::persistence::aof::lineage;
 use crate::persistence::fault::Fault;
 use crate::persistence::manifest::Manifest;
 use crate::persistence::source::{Ending, Source};
@@ -40,6 +41,7 @@ pub fn run(place: &Place, fixes: bool) -> Result<(), String> {
         } else if fixes {
             let failed = |error| format!("cannot repair {name:?}: {}", os_reason(&error));
             let copy = keep_copy(&source).map_err(failed)?;
+            disown_stream(&source).map_err(failed)?;
             findings
                 .repairs
                 .into_iter()
@@ -140,6 +142,14 @@ fn keep_copy(source: &Source) -> io::Result<PathBuf> {
     sync_path(&directory).map(|()| directory)
 }
 
+/// What is left after a repair stands for no place in a replication stream.
+fn disown_stream(source: &Source) -> io::Result<()> {
+    match fs::remove_file(lineage::path(&source.store)) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
+}
+
 fn repair(source: &Source, repair: Repair) -> io::Result<()> {
     let (path, len, mut end) = match repair {
         Repair::Commit(mut manifest) => return source.store.commit(&mut manifest),
@@ -150,6 +160,8 @@ fn repair(source: &Source, repair: Repair) -> io::Result<()> {
         if len == 0 {
             rdb::write_header(Version::V10, end);
         }
+        // So that a replica does not take the data for whole, and go on from its offset.
+        rdb::write_aux("repl-id", b"", end);
         rdb::write_end(None, end);
     }
     let mut file = File::options().append(true).create(true).open(path)?;

@@ -155,7 +155,10 @@ impl Handshake {
             }
             Awaited::Pong => return Err(Failure::Other(said("PING"))),
             Awaited::Login if line[0] == b'-' => {
-                return Err(Failure::Other(said("masteruser and masterauth")));
+                let reason = said("masteruser and masterauth");
+                return Err(Failure::Other(format!(
+                    "Unable to AUTH to MASTER: {reason}"
+                )));
             }
             Awaited::Login | Awaited::Option => {}
             Awaited::Sync => {

@@ -71,7 +71,7 @@ fn settle(core: &mut Core, is_starting: bool) {
     let history = &mut state(core).history;
     history.stop_merging();
     core.set_log_reader(LogReader::Backlog, false);
-    let aux = std::mem::take(&mut *load::Progress::of(core.shared).snapshot_aux.lock());
+    let aux = std::mem::take(&mut *load::Progress::of(core.shared).recovered_aux.lock());
     if is_starting && let Some((position, db)) = saved_position(&aux).zip(selected_db(core, &aux)) {
         *history = History::at(position, db);
     }
@@ -88,6 +88,13 @@ fn aux_number(aux: &Aux, name: &str) -> Option<u64> {
 
 fn saved_position(aux: &Aux) -> Option<Position> {
     aux_number(aux, "repl-stream-db")?;
+    // A repair adds an empty id to the file that has lost keys.
+    if aux
+        .iter()
+        .any(|(name, id)| name == b"repl-id" && id.is_empty())
+    {
+        return None;
+    }
     let id = aux_field(aux, "repl-id").filter(|id| is_id(id))?;
     Some(Position {
         id: String::from_utf8_lossy(id).into_owned(),

@@ -34,6 +34,22 @@ impl Encryption {
         }
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.has_failed
+    }
+
+    /// Whether `into_connection` would lose nothing.
+    pub fn is_at_rest(&self) -> bool {
+        !self.has_failed
+            && self.plain.is_empty()
+            && !self.has_more()
+            && !self.connection.is_handshaking()
+    }
+
+    pub fn into_connection(self) -> Box<Connection> {
+        self.connection
+    }
+
     /// Whether `seal` has something to send, even without new output.
     pub fn has_more(&self) -> bool {
         self.connection.wants_write()
@@ -91,8 +107,14 @@ impl Encryption {
         let mut wire = Vec::new();
         self.drain(&mut wire);
         while may_write && self.unsealed_bytes() > 0 && wire.len() < SLICE_BYTES {
-            let written = self.connection.writer().write(self.plain.front());
-            (self.plain).advance(written.expect("rustls only buffers what it is given"));
+            match self.connection.writer().write(self.plain.front()) {
+                Ok(len) => self.plain.advance(len),
+                // TLS 1.2 cannot change its keys, which are good for only so many records.
+                Err(error) => {
+                    log::warn!("Closing a TLS connection: {error}");
+                    self.has_failed = true;
+                }
+            }
             self.drain(&mut wire);
         }
         if self.unsealed_bytes() == 0 {

@@ -52,6 +52,8 @@ struct Link {
     tls: Option<Box<Encryption>>,
     /// Output that TLS has taken and is yet to encrypt.
     unsealed: usize,
+    /// On some kernels, a multishot receive can miss the end of a Unix socket's input.
+    may_multishot: bool,
 }
 
 pub struct Sockets {
@@ -86,13 +88,20 @@ impl Sockets {
             return;
         };
         if let Some(socket) = client.socket.take() {
-            client.link = Some(self.open(socket.into(), client.tls.take(), which));
+            let is_unix = client
+                .session
+                .as_ref()
+                .is_some_and(|it| it.card.peer.is_unix);
+            client.link = Some(self.open(socket.into(), client.tls.take(), is_unix, which));
             client.output.may_attach = true;
         }
         let Some((index, Some(link))) = client.link.map(|index| (index, &mut self.links[index]))
         else {
             return;
         };
+        if client.destination.is_some() && link.readies_to_move(client) {
+            return self.hand_over(core, index);
+        }
         if link.outgoing.is_empty() && client.ending < Some(Ending::Now) {
             if let Some(tls) = &mut link.tls {
                 (link.outgoing, link.unsealed) = tls.seal(client);
@@ -105,7 +114,11 @@ impl Sockets {
         client.bytes_in_flight = link.outgoing.unsent() + link.unsealed;
         let awaits_handshake = || link.unsealed > 0 && link.receiving != Receiving::Ended;
         let finished = || link.outgoing.is_empty() && !client.is_running() && !awaits_handshake();
-        match (client.ending, link.receiving, client.backlogged) {
+        let stops_reading = client.backlogged || client.destination.is_some();
+        match (client.ending, link.receiving, stops_reading) {
+            (None, ..) if link.tls.as_ref().is_some_and(|tls| tls.has_failed()) => {
+                core.close(which, Ending::AfterReplies);
+            }
             (Some(Ending::Now), ..) => self.close(core, index),
             (Some(_), ..) if finished() => self.close(core, index),
             (_, Receiving::Stopped, false) => link.receive(&mut self.ring, index, client),
@@ -117,6 +130,7 @@ impl Sockets {
         &mut self,
         socket: Socket,
         tls: Option<Box<rustls::Connection>>,
+        is_unix: bool,
         client: ClientRef,
     ) -> usize {
         let index = self.vacant.pop().unwrap_or_else(|| {
@@ -131,8 +145,23 @@ impl Sockets {
             outgoing: Outgoing::Nothing,
             tls: tls.map(Encryption::new),
             unsealed: 0,
+            may_multishot: self.ring.has_provided_buffers() && !is_unix,
         });
         index
+    }
+
+    /// Gives a link that is at rest back to its client, which is to move.
+    #[cold]
+    fn hand_over(&mut self, core: &mut Core, index: usize) {
+        let link = self.links[index].take().expect("it was just attended");
+        self.vacant.push(index);
+        let which = link.client.expect("an attended link has its client");
+        if let Some(client) = core.clients.get_mut(which) {
+            (client.link, client.socket) = (None, Some(link.socket.into()));
+            client.tls = link.tls.map(|tls| tls.into_connection());
+            core.hand_over(which);
+        }
+        self.has_detached = true;
     }
 
     /// Lets the client go, and frees the link if the kernel is done with it.
@@ -237,7 +266,8 @@ impl Sockets {
         {
             *client.output.buffer() = spare;
         }
-        let wants_attention = has_more || client.ending.is_some() || client.is_fed;
+        let wants_attention =
+            has_more || client.ending.is_some() || client.is_fed || client.destination.is_some();
         if let Some(which) = link.client.filter(|_| wants_attention) {
             core.attend(which);
         }
@@ -252,10 +282,21 @@ impl Link {
         unsafe { self.outgoing.send(ring, self.socket.as_raw_fd(), index) }
     }
 
+    /// Whether a client that is to move can do so now. If that may take long, it stays: one that
+    /// is not read from might never take its replies.
+    #[cold]
+    fn readies_to_move(&self, client: &mut Client) -> bool {
+        let is_tls_at_rest = self.tls.as_ref().is_none_or(|tls| tls.is_at_rest());
+        if !(client.may_move() && self.outgoing.is_empty() && is_tls_at_rest) {
+            client.destination = None;
+        }
+        client.destination.is_some() && self.receiving == Receiving::Stopped && !client.is_running()
+    }
+
     fn receive(&mut self, ring: &mut Ring, index: usize, client: &mut Client) {
         // Ciphertext cannot go straight into the client's input.
         let sends_large = client.sends_large_requests() && self.tls.is_none();
-        if ring.has_provided_buffers() && !sends_large {
+        if self.may_multishot && !sends_large {
             (self.receiving, self.incoming) = (Receiving::Multishot, BytesMut::new());
             return ring.receive_multishot(self.socket.as_raw_fd(), index);
         }
@@ -278,7 +319,9 @@ impl Link {
     #[inline]
     fn stop_multishot_if_flooded(&mut self, ring: &mut Ring, index: usize, client: &Client) {
         let prefers_pieces = client.sends_large_requests() && self.tls.is_none();
-        if self.receiving == Receiving::Multishot && (client.backlogged || prefers_pieces) {
+        if self.receiving == Receiving::Multishot
+            && (client.backlogged || prefers_pieces || client.destination.is_some())
+        {
             self.receiving = Receiving::Cancelling;
             ring.cancel_receive(index);
         }
@@ -344,7 +387,9 @@ impl Sockets {
             }
             self.ring.submit((!polls).then_some(deadline));
             if self.reap(core) {
-                return self.polling.note_wait(start.elapsed(), window);
+                let waited = start.elapsed();
+                core.resting_nanos += waited.as_nanos() as u64;
+                return self.polling.note_wait(waited, window);
             }
         }
     }
@@ -354,6 +399,7 @@ impl Sockets {
     fn reap(&mut self, core: &mut Core) -> bool {
         let mut has_news = false;
         while let Some(completion) = self.ring.next_completion() {
+            self.polling.note_transfer(completion.result);
             has_news |= match completion.purpose {
                 Purpose::Receive(link) => {
                     self.received(core, link, completion);

@@ -12,6 +12,9 @@ const MISS_PENALTY: u8 = 3;
 /// A sleep's length includes the wake-up, so only a poll can tell whether polling would pay.
 const SLEEPS_BETWEEN_TRIALS: u8 = 32;
 
+/// Beside a transfer of this size a wake-up is nothing, and the next one takes long to arrive.
+const BULK_BYTES: i32 = 64 * 1024;
+
 #[derive(Default)]
 pub struct Polling {
     score: u8,
@@ -22,6 +25,13 @@ impl Polling {
     #[inline]
     pub fn pays(&self) -> bool {
         self.score > 0 || self.sleeps == SLEEPS_BETWEEN_TRIALS
+    }
+
+    #[inline]
+    pub fn note_transfer(&mut self, bytes: i32) {
+        if bytes >= BULK_BYTES {
+            *self = Self::default();
+        }
     }
 
     #[inline]

@@ -19,11 +19,10 @@ const SUBMISSION_ENTRIES: u32 = 256;
 const COMPLETION_ENTRIES: u32 = 2048;
 /// The provided buffers, which are given back as soon as their bytes are copied out.
 const BUFFERS: usize = 256;
-/// Not a power of two, so that the buffers' first lines do not all fall in one cache set.
-const BUFFER_BYTES: usize = 8 * 1024 + 64;
+/// Room for a TLS record. It is not a power of two, so that the buffers' first lines do not all
+/// fall in one cache set.
+const BUFFER_BYTES: usize = 17 * 1024 + 64;
 const BUFFER_GROUP: u16 = 0;
-/// Not zero, so that filling the buffers takes their page faults at start-up and not in a receive.
-const UNUSED: u8 = 0xff;
 
 /// Ends a core's sleep, from any thread.
 pub struct Waker(File);
@@ -100,28 +99,30 @@ struct ProvidedBuffers {
     tail: u16,
 }
 
+/// Like a thread's stack, it is outside the allocator, and so takes no room under `maxmemory`.
+fn leak_zeroed<T>() -> io::Result<*mut u8> {
+    let layout = const {
+        assert!(size_of::<T>() > 0);
+        Layout::new::<T>()
+    };
+    // SAFETY: the layout is not empty.
+    let block = NonNull::new(unsafe { System.alloc_zeroed(layout) });
+    Ok(block.ok_or(io::ErrorKind::OutOfMemory)?.as_ptr())
+}
+
 impl ProvidedBuffers {
     fn register(ring: &IoUring) -> io::Result<Self> {
+        let entries = leak_zeroed::<BufferRing>()?.cast::<BufRingEntry>();
         // SAFETY: zeroes are valid entries. The ring is page-aligned, and is leaked.
-        let entries = unsafe {
-            let entries =
-                Box::into_raw(Box::<BufferRing>::new_zeroed().assume_init()).cast::<BufRingEntry>();
+        unsafe {
             ring.submitter().register_buf_ring_with_flags(
                 entries as u64,
                 BUFFERS as u16,
                 BUFFER_GROUP,
                 0,
             )?;
-            entries
-        };
-        // Like a thread's stack, they are outside the allocator, and so take no room under `maxmemory`.
-        let layout = Layout::new::<[u8; BUFFERS * BUFFER_BYTES]>();
-        // SAFETY: the layout is not empty, and the block is filled only if there is one.
-        let memory = unsafe {
-            let block = NonNull::new(System.alloc(layout)).ok_or(io::ErrorKind::OutOfMemory)?;
-            block.write_bytes(UNUSED, layout.size());
-            block.as_ptr()
-        };
+        }
+        let memory = leak_zeroed::<[u8; BUFFERS * BUFFER_BYTES]>()?;
         let mut buffers = Self {
             ring: entries,
             memory,

@@ -26,7 +26,18 @@ fn churn_does_not_grow_a_leaf() {
         insert(&mut table, number);
         remove(&mut table, number.wrapping_sub(800));
     }
-    assert_eq!(table.leaf_at(0).items.num_buckets(), 1024);
+    assert_eq!(table.leaf_at(0).items.buckets(), 1024);
+}
+
+#[test]
+fn a_few_items_take_no_allocation_before_or_after_there_were_more() {
+    let mut table = Table::default();
+    (0..5).for_each(|number| insert(&mut table, number));
+    assert_eq!(table.allocated_bytes(), 0);
+    insert(&mut table, 5);
+    assert!(table.allocated_bytes() > 0);
+    assert!(remove(&mut table, 0) && remove(&mut table, 1));
+    assert_eq!((table.len(), table.allocated_bytes()), (4, 0));
 }
 
 #[test]
@@ -39,14 +50,14 @@ fn every_item_can_be_drawn() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(12))]
+    #![proptest_config(crate::seeded(16))]
     #[test]
-    fn matches_a_set_through_splits_and_rejoins(seed: u64) {
+    fn matches_a_set_through_splits_and_rejoins(seed: u64, most in prop_oneof![Just(9u32), Just(4000)]) {
         let mut rng = fastrand::Rng::with_seed(seed);
         let (mut table, mut model) = (Table::default(), HashSet::new());
         for inserts_in_100 in [90, 50, 0, 0, 0, 90] {
             for _ in 0..6000 {
-                let number = rng.u32(..4000);
+                let number = rng.u32(..most);
                 if rng.u32(..100) < inserts_in_100 {
                     insert(&mut table, number);
                     model.insert(number);

@@ -129,3 +129,35 @@ fn commands_transactions_and_scripts_keep_to_one_slot_of_this_node() {
         client.wait_for("GET a", "-MOVED 15495 :7");
     }
 }
+
+#[test]
+fn the_last_epoch_can_be_saved_and_read_again() {
+    let mut node = ours(1).start();
+    let last = i64::MAX;
+    node.client()
+        .check(&format!("CLUSTER SET-CONFIG-EPOCH {last} => OK"));
+    let mut other = ours(1).start();
+    other
+        .client()
+        .check(&format!("CLUSTER SET-CONFIG-EPOCH {last} => OK"));
+    node.client()
+        .check(&format!("CLUSTER MEET 127.0.0.1 {}", other.port()));
+    // Of two masters with one epoch, one tries to move on.
+    for (one, peer) in [(&node, &other), (&other, &node)] {
+        wait_until("they have met", || {
+            one.client()
+                .call("CLUSTER NODES")
+                .text()
+                .contains(&id(peer))
+        });
+    }
+    for one in [&mut node, &mut other] {
+        one.restart();
+        assert!(
+            one.client()
+                .call("CLUSTER INFO")
+                .text()
+                .contains(&format!("cluster_current_epoch:{last}"))
+        );
+    }
+}

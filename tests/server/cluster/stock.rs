@@ -201,20 +201,29 @@ fn redis_py_loses_nothing_confirmed_when_a_master_dies() {
 #[test]
 #[ignore = "needs a stock server"]
 fn a_redis_cluster_is_replaced_one_node_at_a_time() {
-    let mut nodes = Vec::from([(); 3].map(|()| stock(Stock::Redis70).start()));
+    let mut nodes = Vec::from([(); 4].map(|()| stock(Stock::Redis70).start()));
     form(&nodes, 3);
-    let writer = Writer::start(&nodes[0], "all");
-    let mut retired = Vec::new();
-    for _ in 0..3 {
+    let writer = Writer::start(&nodes[1], "all");
+    let (mut retired, first_master) = (Vec::new(), id(&nodes[0]));
+    // The first master's replica is replaced first.
+    nodes.rotate_right(1);
+    for step in 0..4 {
         nodes.push(ours(2).start());
-        let (old, new) = (&nodes[0], &nodes[3]);
-        let role = format!("--cluster-slave --cluster-master-id {}", id(old));
+        let (old, new) = (&nodes[0], &nodes[4]);
+        let master = if step == 0 {
+            first_master.clone()
+        } else {
+            id(old)
+        };
+        let role = format!("--cluster-slave --cluster-master-id {master}");
         manage(&format!("add-node {} {} {role}", at(new), at(old)));
         new.client().wait_for_info("master_link_status", "up");
         wait_for_agreement(&nodes);
-        new.client().check("CLUSTER FAILOVER");
-        wait_until_follows(old, new);
-        wait_for_agreement(&nodes);
+        if step > 0 {
+            new.client().check("CLUSTER FAILOVER");
+            wait_until_follows(old, new);
+            wait_for_agreement(&nodes);
+        }
         manage(&format!("del-node {} {}", at(new), id(old)));
         retired.push(nodes.remove(0));
         wait_for_agreement(&nodes);

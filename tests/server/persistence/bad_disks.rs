@@ -2,6 +2,8 @@
 
 use super::*;
 
+const ALWAYS: &str = "--appendfsync always";
+
 fn limit_files(server: &Server, bytes: libc::rlim_t) {
     let limit = libc::rlimit {
         rlim_cur: bytes,
@@ -94,7 +96,11 @@ fn a_full_disk_refuses_writes_before_any_is_in_doubt_and_heals() {
 #[test]
 fn a_write_that_fails_is_not_acknowledged_and_reads_go_on() {
     for (threads, heals_by_rewrite) in [(1, false), (4, false), (4, true)] {
-        let mut server = Server::builder().threads(threads).args(AOF).start();
+        let mut server = Server::builder()
+            .threads(threads)
+            .args(AOF)
+            .args(ALWAYS)
+            .start();
         let mut client = server.client();
         client.call(args!["SET", "a", "x".repeat(600_000)]);
         limit_files(&server, 512 << 10);
@@ -135,12 +141,59 @@ fn a_failed_rewrite_leaves_an_aof_that_goes_on() {
 
 #[test]
 fn a_large_reply_behind_a_write_that_fails_becomes_one_error() {
+    Server::builder()
+        .args(AOF)
+        .args(ALWAYS)
+        .at_1_and_4_threads(|server| {
+            let mut client = server.client();
+            client.call(args!["SET", "a", "x".repeat(600_000)]);
+            limit_files(server, 512 << 10);
+            client.send_all(["SET b doubtful", "GET a", "STRLEN a"]);
+            (0..3).for_each(|_| client.expect("-MISCONF ..."));
+            client.check("STRLEN a => 600000");
+        });
+}
+
+#[test]
+fn writes_that_only_the_stage_could_take_outlive_kills_and_a_rewrite() {
+    for (threads, heals_by_rewrite) in [(1, false), (4, false), (4, true)] {
+        let mut server = Server::builder().threads(threads).args(AOF).start();
+        let mut client = server.client();
+        // The stage is 512 KB long, and these go round its end.
+        client.call(args!["SET", "{a}", "x".repeat((1 << 20) - 2000)]);
+        let push = args!["RPUSH", "{a}list", noise(500)];
+        client.call(push.clone()).expect("1");
+        limit_files(&server, 600 << 10);
+        let mut accepted = 1;
+        wait_until("writes are refused", || {
+            let is_refused = client.call(push.clone()).is_error();
+            accepted += i64::from(!is_refused);
+            is_refused
+        });
+        if heals_by_rewrite {
+            rewrite(&mut client);
+            client.wait_for("SET b 1", "OK");
+        }
+        for _ in 0..2 {
+            server.kill();
+            server.restart();
+            assert!(server.client().call("LLEN {a}list").int() >= accepted);
+        }
+        assert!(tool(&server, "check").0);
+    }
+}
+
+#[test]
+fn a_write_that_neither_stage_nor_log_takes_is_not_acknowledged() {
     Server::builder().args(AOF).at_1_and_4_threads(|server| {
         let mut client = server.client();
-        client.call(args!["SET", "a", "x".repeat(600_000)]);
-        limit_files(server, 512 << 10);
-        client.send_all(["SET b doubtful", "GET a", "STRLEN a"]);
-        (0..3).for_each(|_| client.expect("-MISCONF ..."));
-        client.check("STRLEN a => 600000");
+        client.check("SET a 1 => OK");
+        limit_files(server, 0);
+        client.check("SET a 2 => -MISCONF ...");
+        limit_files(server, libc::RLIM_INFINITY);
+        client.wait_for("SET a 3", "OK");
+        server.kill();
+        server.restart();
+        server.client().check("GET a => \"3\"");
     });
 }

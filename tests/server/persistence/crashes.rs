@@ -180,6 +180,17 @@ fn cut_power(server: &Server, rng: &mut Rng) {
         let Some(synced) = lines.by_ref().filter_map(synced).last() else {
             continue;
         };
+        let stage = path.with_extension("stage");
+        if stage.exists() {
+            // Nothing in it was ever synced.
+            change_file(&stage, |bytes| {
+                let odds = rng.u8(1..=4);
+                let lost = bytes
+                    .chunks_mut(SECTOR_BYTES)
+                    .filter(|_| rng.u8(..4) < odds);
+                lost.for_each(|sector| sector.fill(0));
+            });
+        }
         change_file(&path, |bytes| {
             let (odds, len): (_, usize) = (rng.u8(1..=4), bytes.len());
             let sectors = (synced / SECTOR_BYTES * SECTOR_BYTES..len).step_by(SECTOR_BYTES);
@@ -234,6 +245,9 @@ fn a_power_cut_under_everysec_takes_about_a_second() {
             wait_until("it is time", || Instant::now() > end);
             server.kill();
         });
+        files(&server.dir(), ".stage")
+            .iter()
+            .for_each(|it| fs::remove_file(it).unwrap());
         cut_power(&server, rng);
         let acks = acks.into_inner().unwrap();
         assert!(acks[0][0].1 < end - LOSS);

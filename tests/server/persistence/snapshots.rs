@@ -383,3 +383,18 @@ fn eviction_takes_nothing_from_a_running_save_and_is_in_the_aof() {
         assert_holds(server, &saved);
     });
 }
+
+#[test]
+fn a_flush_may_delete_the_files_that_a_background_save_is_opening() {
+    Server::builder()
+        .args("--save '3600 1'")
+        .at_1_and_4_threads(|server| {
+            let mut client = server.client();
+            for ticks in 0..40 {
+                client.call("BGSAVE");
+                (0..ticks % 8).for_each(|_| client.check("PING => PONG"));
+                client.check("FLUSHALL => OK");
+                wait_for_jobs(&mut client);
+            }
+        });
+}

@@ -163,3 +163,62 @@ fn a_backlog_that_nobody_uses_is_dropped_with_its_name() {
     client.check("SET b 1 => OK");
     assert_equal(&master, &replica);
 }
+
+#[test]
+fn a_replica_with_an_aof_continues_after_a_clean_restart_and_after_no_other() {
+    let master = ours(4).args("--repl-backlog-size 64mb").start();
+    let settings = args![
+        "--replicaof",
+        "127.0.0.1",
+        master.port(),
+        "--appendonly",
+        "yes"
+    ];
+    let mut replica = ours(4).args(settings).start();
+    wait_for_link(&replica, "up");
+    let mut client = master.client();
+    client.check("SELECT 2 => OK\nINCR n => 1\nWAITAOF 0 1 0 => [0, 1]");
+    for (threads, continued) in [(1, 1), (4, 2)] {
+        keep_writing(&master, || {
+            replica.stop();
+        });
+        client.call("INCR n");
+        replica.restart_with(|same| same.threads(threads));
+        assert_equal(&master, &replica);
+        assert_eq!(syncs(&master), [1, continued]);
+    }
+    // Its AOF has grown past the offset of the last clean stop.
+    replica.kill();
+    replica.restart();
+    assert_equal(&master, &replica);
+    assert_eq!(syncs(&master), [2, 2]);
+}
+
+#[test]
+fn a_replica_whose_snapshot_was_repaired_syncs_in_full() {
+    let master = ours(1).start();
+    fill(&master, "key", 400, 100);
+    let settings = args![
+        "--replicaof",
+        "127.0.0.1",
+        master.port(),
+        "--save",
+        "3600 1"
+    ];
+    let mut replica = ours(4).args(settings).start();
+    assert_equal(&master, &replica);
+    replica.stop();
+    let files = std::fs::read_dir(replica.dir())
+        .unwrap()
+        .map(|it| it.unwrap().path());
+    for path in files.filter(|it| it.to_str().unwrap().ends_with("-2.rdb")) {
+        let bytes = std::fs::read(&path).unwrap();
+        std::fs::write(path, &bytes[..bytes.len() / 2]).unwrap();
+    }
+    let mut repair = std::process::Command::new(env!("CARGO_BIN_EXE_slotwise"));
+    let repaired = repair.args(["check", "--fix"]).arg(replica.dir()).output();
+    assert!(repaired.unwrap().status.success());
+    replica.restart();
+    assert_equal(&master, &replica);
+    assert_eq!(syncs(&master), [2, 0]);
+}

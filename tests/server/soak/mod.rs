@@ -24,6 +24,7 @@ enum Trouble {
     CutLink,
     Rewrite,
     Snapshot,
+    MoveClients,
 }
 
 struct Soak {
@@ -94,6 +95,10 @@ impl Soak {
             // Either is refused while the other runs, which is trouble enough.
             Trouble::Rewrite => drop(self.master.client().call("BGREWRITEAOF")),
             Trouble::Snapshot => drop(self.master.client().call("BGSAVE SCHEDULE")),
+            Trouble::MoveClients => {
+                let mut client = self.master.client();
+                (0..50).for_each(|_| client.check("DEBUG MOVE-CLIENTS => OK"));
+            }
         }
     }
 
@@ -192,7 +197,13 @@ fn a_mixed_load_survives_kills_and_cut_links() {
         for kill in [Trouble::KillMaster, Trouble::KillReplica] {
             let end = Instant::now() + Duration::from_secs(minutes * 30);
             let mut resident = Vec::new();
-            let troubles = [Trouble::Rewrite, kill, Trouble::CutLink, Trouble::Snapshot];
+            let troubles = [
+                Trouble::Rewrite,
+                kill,
+                Trouble::CutLink,
+                Trouble::Snapshot,
+                Trouble::MoveClients,
+            ];
             while resident.len() < troubles.len() || Instant::now() < end {
                 soak.round(troubles[resident.len() % troubles.len()], round_length, rng);
                 let survivor = if kill == Trouble::KillMaster {
@@ -213,7 +224,7 @@ fn a_mixed_load_survives_kills_and_cut_links() {
                 );
             }
             println!(
-                "{} rounds, a quarter of them with {kill:?}; {} operations so far",
+                "{} rounds, a fifth of them with {kill:?}; {} operations so far",
                 resident.len(),
                 soak.operations
             );

@@ -104,6 +104,10 @@ pub fn shards(core: &mut Core, info: &mut Info) {
             format!("operations={operations},cross_core={crossing},gathered={gathered}"),
             format!("cross_core_perc={}", percent(crossing, operations)),
             format!("gathered_perc={}", percent(gathered, operations)),
+            format!(
+                "clients_moved={}",
+                shared.port(shard.id).stats.counters.connections_moved.get()
+            ),
         ];
         info.field(format_args!("shard{index}"), fields.join(","));
     }
