@@ -11,4 +11,6 @@ pub mod migrate;
 mod routes;
 
 pub use commands::{connection_rows, drop_packets, kill_links, rows};
-pub use driver::{describe_clients, describe_memory, follow_config, prepare, publish, start};
+pub use driver::{
+    count_held_slots, describe_clients, describe_memory, follow_config, prepare, publish, start,
+};

@@ -51,7 +51,7 @@ impl Node {
         self.workspace.end(Some((shard, part)));
         let log = std::mem::take(self.workspace.shard_mut(shard).log.unread());
         let (mut effects, mut commands) = (&log[20..], Vec::new());
-        while let Some((header, rest)) = effects.split_first_chunk::<16>() {
+        while let Some((header, rest)) = effects.split_first_chunk::<20>() {
             let len = usize::from_le_bytes(*header.last_chunk().unwrap());
             let lines = std::str::from_utf8(&rest[..len]).unwrap().lines();
             commands.push(lines.skip(2).step_by(2).collect::<Vec<_>>().join(" "));

@@ -30,8 +30,12 @@ fn write_new(path: &Path, contents: &[u8], like: Option<Metadata>) -> io::Result
         .mode(mode)
         .open(path)?;
     if let Some(old) = like {
-        // Only root may give a file away; anyone else becomes its owner.
-        let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
+        // Only root may give a file away, and the system call filter of Debian's unit for Redis kills
+        // a process that tries. Anyone else becomes its owner.
+        let new = file.metadata()?;
+        if new.uid() == 0 && (old.uid(), old.gid()) != (0, new.gid()) {
+            let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
+        }
         file.set_permissions(old.permissions())?;
     }
     file.write_all(contents)?;

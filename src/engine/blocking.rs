@@ -162,7 +162,7 @@ impl Core {
             _ => None,
         };
         if claimed.is_some() {
-            self.count_ended_wait(client, |counters| &counters.calls);
+            self.count_unserved_wait(client);
             self.resume(client, reply);
         }
         claimed.is_some()

@@ -3,10 +3,10 @@
 //! A card's numbers have one writer, the client's own core, which brings them up to date before a
 //! run's replies leave. So CLIENT LIST never has to ask another core.
 
-use super::{Client, ClientRef, Core, Ending, Session};
+use super::{Client, ClientRef, Command, Core, Ending, Session};
 use crate::keyspace::{ShardId, Waiter};
 use crate::protocol::{Error, Protocol, Reply};
-use crate::stats::counters::{CommandCounters, Counter};
+use crate::stats::counters::Counter;
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::os::fd::RawFd;
@@ -251,27 +251,29 @@ impl Core {
             };
             give_up(core, which, &mut reply);
             if is_uncounted {
-                core.count_ended_wait(which, |counters| &counters.calls);
+                core.count_unserved_wait(which);
             }
             if let Some(error) = error {
                 reply.buffer().clear();
                 core.reply_error(&error, &mut reply);
-                core.count_ended_wait(which, |counters| &counters.failed);
+                if let Some(command) = core.awaited_command(which) {
+                    core.stats.commands[command.id].failed.add(1);
+                }
             }
             core.resume(which, |out| out.raw(reply.bytes()));
         });
         true
     }
 
-    /// Adds one to a counter of the command that a client has waited in.
-    pub(super) fn count_ended_wait(
-        &self,
-        which: ClientRef,
-        counter: fn(&CommandCounters) -> &Counter,
-    ) {
-        let session = self.clients.get(which).and_then(|it| it.session.as_ref());
-        if let Some(command) = session.and_then(|session| session.last_command) {
-            counter(&self.stats.commands[command.id]).add(1);
+    fn awaited_command(&self, which: ClientRef) -> Option<&'static Command> {
+        self.clients.get(which)?.session.as_ref()?.last_command
+    }
+
+    /// Counts the call of a client whose wait on keys has ended with nothing to run.
+    pub(super) fn count_unserved_wait(&mut self, which: ClientRef) {
+        if let Some(command) = self.awaited_command(which) {
+            self.count_instant_call(command);
+            self.record_samples();
         }
     }
 }

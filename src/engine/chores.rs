@@ -127,7 +127,8 @@ impl Core {
             let capacity = client.output.buffer().capacity();
             let has_buffers = capacity + client.input.capacity() + client.bytes_in_flight > 0;
             if client.input.is_empty()
-                && (is_idle || client.input.capacity() > MAX_KEPT_INPUT_BYTES)
+                && // Its capacity leaves out the part of the buffer that has been parsed.
+(is_idle || client.input.try_reclaim(MAX_KEPT_INPUT_BYTES + 1))
             {
                 client.input = BytesMut::new();
             }

@@ -9,6 +9,7 @@
 use super::client::State;
 use super::{Client, ClientFlags, ClientRef, Core, Shared};
 use crate::keyspace::ShardId;
+use crate::protocol::{Protocol, Reply};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -17,6 +18,8 @@ pub struct Reservation {
     shared: &'static Shared,
     core: ShardId,
     place: ClientRef,
+    /// In which pushes to the place are written.
+    protocol: Protocol,
 }
 
 impl Drop for Reservation {
@@ -30,10 +33,13 @@ impl Client {
     /// Whether nothing on its core is about it, but perhaps a run that is under way.
     pub fn may_move(&self) -> bool {
         let bound = ClientFlags::MONITOR | ClientFlags::REPLICA | ClientFlags::MASTER;
-        let is_free = |it: &super::Session| it.listener.is_none() && !it.card.has(bound);
+        let is_free = |it: &super::Session| {
+            it.listener.is_none() && !it.has_called_function && !it.card.has(bound)
+        };
         self.session.as_deref().is_none_or(is_free)
             && self.link.is_some()
             && self.ending.is_none()
+            && self.milestone.is_none()
             && !(self.input_ended || self.is_fed || self.is_waiting())
     }
 }
@@ -42,8 +48,11 @@ impl Core {
     /// Asks the transport to hand these clients over to another core. Some may stay after all.
     pub fn move_clients(&mut self, clients: Vec<ClientRef>, to: ShardId) {
         let from = self.id;
+        let speaking = |which| Some((which, self.clients.get(which)?.output.protocol));
+        let clients = Vec::from_iter(clients.into_iter().filter_map(speaking));
         self.send_task(to, move |core| {
-            let reserved = Vec::from_iter(clients.into_iter().map(|it| (it, core.reserve())));
+            let reserve = |(which, protocol)| (which, core.reserve(protocol));
+            let reserved = Vec::from_iter(clients.into_iter().map(reserve));
             core.send_task(from, |core| {
                 for (which, reservation) in reserved {
                     if let Some(client) = core.clients.get_mut(which) {
@@ -55,15 +64,17 @@ impl Core {
         });
     }
 
-    fn reserve(&mut self) -> Reservation {
+    fn reserve(&mut self, protocol: Protocol) -> Reservation {
         let vacant = |place| Client {
             state: State::Running,
+            output: Reply::new(protocol),
             ..Client::vacant(place, self.now)
         };
         Reservation {
             shared: self.shared,
             core: self.id,
             place: self.clients.insert(vacant),
+            protocol,
         }
     }
 
@@ -84,7 +95,9 @@ impl Core {
     }
 
     fn readdress(&mut self, which: ClientRef, to: &Reservation) -> bool {
-        let Some(session) = &mut self.clients.running(which).session else {
+        let client = self.clients.running(which);
+        let has_same_protocol = client.output.protocol == to.protocol;
+        let Some(session) = client.session.as_mut().filter(|_| has_same_protocol) else {
             return false;
         };
         if self.services.iter().any(|it| it.keeps_client(session)) {

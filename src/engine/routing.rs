@@ -167,6 +167,8 @@ impl Core {
                     queued.replace(0).is_none()
                         && !session.transaction.is_watching()
                         && !self.policy.guards.has(Rank::Cluster)
+// A slow log of everything has MULTI in it.
+&& self.timing.notable_nanos > 0
                 }
                 (Some(Bracket::Closes), _) => queued.take() > Some(0),
             };

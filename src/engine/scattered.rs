@@ -39,6 +39,8 @@ struct Step {
     request: u32,
     /// The same, or that of its transaction's MULTI.
     place: u32,
+    /// Among the steps of all parts.
+    number: u32,
     caller: Caller,
     protocol: Protocol,
 }
@@ -124,6 +126,7 @@ impl Scattered {
     }
 
     fn divide(&mut self, batch: &Batch) {
+        let mut number = 0;
         for at in 0..self.runs.len() {
             let (run, mut transaction) = (&batch.runs[self.runs[at]], None);
             for index in run.requests.clone() {
@@ -134,6 +137,7 @@ impl Scattered {
                     continue;
                 }
                 let mut add_step = |keys: &[Located], piece| {
+                    number += 1;
                     let part = self.part(keys[0].shard);
                     part.keys.extend_from_slice(keys);
                     part.steps.push(Step {
@@ -143,6 +147,7 @@ impl Scattered {
                         keys_end: part.keys.len() as u32,
                         request: index as u32,
                         place: transaction.unwrap_or(index) as u32,
+                        number,
                         caller: run.caller,
                         protocol: run.protocol,
                     });
@@ -270,6 +275,7 @@ impl Core {
             };
             part.replies.protocol = step.protocol;
             self.begin_command(step.place as usize);
+            self.workspace.effects.step = step.number;
             let execution = Execution {
                 command: step.command,
                 words,
@@ -386,10 +392,9 @@ impl Core {
 
     /// The time of a transaction has gone to its commands.
     fn count_brackets(&mut self, requests: &[Request]) {
-        self.stopwatch = self.fine_clock.raw();
         let commands = requests.iter().filter_map(|request| request.command);
         for command in commands.filter(|command| command.bracket.is_some()) {
-            self.count_call(command, &Ok(()), true);
+            self.count_instant_call(command);
         }
         self.record_samples();
     }

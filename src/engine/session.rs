@@ -40,6 +40,8 @@ pub struct Session {
     pub transaction: Transaction,
     /// ASKING holds for the next command, or for the next transaction.
     pub is_asking: bool,
+    /// It has called a function, whose library has its local variables on this core.
+    pub(super) has_called_function: bool,
     pub(super) listener: Option<Box<Listener>>,
     pub(super) next: Next,
 }
@@ -59,6 +61,7 @@ impl Session {
             owes_no_reply: false,
             transaction: Transaction::default(),
             is_asking: false,
+            has_called_function: false,
             listener: None,
             next: Next::Continue,
         }

@@ -174,6 +174,10 @@ impl Shared {
         self.next_client_id.fetch_add(1, SeqCst)
     }
 
+    pub fn is_asleep(&self, core: ShardId) -> bool {
+        self.port(core).doorbell.is_asleep()
+    }
+
     /// Makes a core tick soon.
     pub fn wake(&self, core: ShardId) {
         self.port(core).doorbell.ring(core);

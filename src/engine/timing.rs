@@ -107,6 +107,14 @@ impl Core {
         nanos
     }
 
+    /// Counts a call whose work was charged elsewhere. It may come in the middle of another.
+    pub(super) fn count_instant_call(&mut self, command: &Command) {
+        let running = (self.stopwatch, std::mem::take(&mut self.timing.streak));
+        self.stopwatch = self.fine_clock.raw();
+        self.count_call(command, &Ok(()), true);
+        (self.stopwatch, self.timing.streak) = running;
+    }
+
     /// Brings this core's histograms up to date.
     #[inline]
     pub fn record_samples(&mut self) {

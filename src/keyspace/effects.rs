@@ -68,6 +68,8 @@ pub struct Effects {
     pub(super) recorded: Vec<u8>,
     /// The running command's place in its unit.
     pub place: u32,
+    /// In a scattered unit, how many steps come before the running one. Otherwise it does not matter.
+    pub step: u32,
     /// Whether the running command changed anything.
     pub(super) changed: bool,
     /// Whether it has put something else in the log in its own stead.
@@ -88,7 +90,7 @@ impl Effects {
     #[inline]
     pub fn record(&mut self, db: usize, words: &[impl AsRef<[u8]>]) {
         if self.logging {
-            encode_effect(&mut self.recorded, self.place, db, words);
+            encode_effect(&mut self.recorded, (self.place, self.step), db, words);
         }
     }
 

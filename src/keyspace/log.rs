@@ -5,10 +5,11 @@
 //!
 //! ```text
 //! part:    | number: u64 | parts in the unit: u32 | bytes of effects: u64 | effects |
-//! effect:  | place: u32 | database: u32 | bytes of command: u64 | the command in RESP |
+//! effect:  | place: u32 | step: u32 | database: u32 | bytes of command: u64 | the command in RESP |
 //! ```
 //!
-//! Effects that share a number and a place are atomic: one command, script or transaction.
+//! Effects that share a number and a place are atomic: one command, script or transaction. If
+//! several shards have run it, the steps give their order.
 
 mod merger;
 
@@ -74,17 +75,25 @@ impl<'a> RecordedPart<'a> {
         let mut bytes = self.effects;
         std::iter::from_fn(move || {
             let (place, rest) = bytes.split_first_chunk()?;
+            let (step, rest) = rest.split_first_chunk()?;
             let (db, rest) = rest.split_first_chunk()?;
-            let (place, db) = (u32::from_le_bytes(*place), u32::from_le_bytes(*db) as usize);
+            let [place, step, db] = [place, step, db].map(|it| u32::from_le_bytes(*it));
+            let db = db as usize;
             let command;
             (command, bytes) = split_counted(rest)?;
-            Some(Effect { place, db, command })
+            Some(Effect {
+                place,
+                step,
+                db,
+                command,
+            })
         })
     }
 }
 
 struct Effect<'a> {
     place: u32,
+    step: u32,
     db: usize,
     command: &'a [u8],
 }
@@ -119,8 +128,14 @@ impl Log {
     }
 }
 
-pub(super) fn encode_effect(to: &mut Vec<u8>, place: u32, db: usize, words: &[impl AsRef<[u8]>]) {
+pub(super) fn encode_effect(
+    to: &mut Vec<u8>,
+    (place, step): (u32, u32),
+    db: usize,
+    words: &[impl AsRef<[u8]>],
+) {
     to.extend(place.to_le_bytes());
+    to.extend(step.to_le_bytes());
     to.extend((db as u32).to_le_bytes());
     to.extend([0; size_of::<u64>()]);
     let start = to.len();

@@ -4,7 +4,7 @@ use crate::engine::file_io;
 use glommio::io::{BufferedFile, DmaFile, OpenOptions};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Once;
 
 /// Direct writes are whole blocks of this size, which suits every device and filesystem.
@@ -117,12 +117,12 @@ async fn reopen_direct(
     options: &OpenOptions,
 ) -> io::Result<Option<DmaFile>> {
     // glommio panics if the name is deleted while it opens the file, and this one cannot be.
-    let own_name = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
-    let name = if own_name.is_symlink() {
-        &own_name
-    } else {
-        path
-    };
+    // Some kernels do not let io_uring's threads follow `self`.
+    let process = Path::new("/proc/self").canonicalize();
+    let name = process.map_or_else(
+        |_| path.into(),
+        |it| it.join(format!("fd/{}", file.as_raw_fd())),
+    );
     match checked(options.dma_open(name)).await {
         Ok(file) if is_direct(&file) && !is_polled(&file) => Ok(Some(file)),
         Ok(file) => checked(file.close()).await.map(|()| None),

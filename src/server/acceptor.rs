@@ -135,7 +135,7 @@ impl Acceptor {
                 socket.send_with_flags(text.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
             return shared.inject(core, |core| core.stats.counters.connections_rejected.add(1));
         }
-        if !peer.is_unix && tune(&socket, &peer, &config).is_err() {
+        if !peer.is_unix && tune(&socket, &config).is_err() {
             return;
         }
         let tls = match peer.is_tls.then(begin_handshake) {
@@ -182,14 +182,10 @@ fn describe(socket: &Socket, address: &SockAddr, kind: Kind) -> Peer {
     }
 }
 
-fn tune(socket: &Socket, peer: &Peer, config: &Config) -> io::Result<()> {
+fn tune(socket: &Socket, config: &Config) -> io::Result<()> {
     /// Linux refuses a longer time.
     const MAX_KEEPALIVE_SECONDS: u64 = 32767;
     socket.set_tcp_nodelay(true)?;
-    if peer.is_local {
-        // Loopback has no congestion, so the cheapest control will do. BBR costs both ends CPU time.
-        let _ = socket.set_tcp_congestion(b"reno");
-    }
     if config.tcp_keepalive > 0 {
         let idle = config.tcp_keepalive.min(MAX_KEEPALIVE_SECONDS);
         let probes = TcpKeepalive::new()

@@ -7,7 +7,7 @@
 
 use super::host;
 use crate::engine::prelude::*;
-use crate::engine::{Client, Core, Service};
+use crate::engine::{Client, Core, Service, Shared};
 use crate::keyspace::{MAX_SHARDS, ShardId};
 use parking_lot::Mutex;
 use std::cell::RefCell;
@@ -33,6 +33,19 @@ struct Load {
     reads: u64,
     /// The clients that have been served, or wait to be.
     active: usize,
+    /// Those of them that can move.
+    movable: usize,
+}
+
+impl Load {
+    /// No client is moved to such a core.
+    const STALLED: Self = Self {
+        busy: 1.0,
+        queued: 0.0,
+        reads: 0,
+        active: usize::MAX / 2,
+        movable: 0,
+    };
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,13 +73,14 @@ fn choose(own: usize, loads: &[Load]) -> Option<Move> {
     if load.busy > OVERLOAD {
         let emptier = (0..loads.len()).filter(|&it| loads[it].active + 2 <= load.active);
         let to = emptier.min_by(|&one, &other| loads[one].busy.total_cmp(&loads[other].busy))?;
-        let clients = (load.active - loads[to].active) / 2;
-        return Some(Move::Spread { to, clients });
+        let clients = load.movable.min((load.active - loads[to].active) / 2);
+        return (clients > 0).then_some(Move::Spread { to, clients });
     }
-    let has_room = |it: &Load| it.active > 0 && it.busy + load.busy < MAX_PACKED_LOAD;
+    let has_room =
+        |it: &Load| it.reads >= MIN_READS_TO_PACK && it.busy + load.busy < MAX_PACKED_LOAD;
     let to = loads[..own].iter().position(has_room)?;
-    let is_crowded = load.queued + loads[to].queued > 2.0 * MIN_QUEUED;
-    (is_crowded && load.reads >= MIN_READS_TO_PACK).then_some(Move::Pack { to })
+    let gains = load.queued > MIN_QUEUED && load.reads >= MIN_READS_TO_PACK && load.movable > 0;
+    gains.then_some(Move::Pack { to })
 }
 
 /// What the cores tell each other.
@@ -89,11 +103,14 @@ impl Default for Board {
 }
 
 impl Board {
-    /// A core that has said nothing lately is asleep.
-    fn recent_loads(&self, cores: usize, now: Instant) -> Vec<Load> {
-        let recent = |it: &Option<(Instant, Load)>| it.filter(|(at, _)| now - *at < 3 * WINDOW);
-        let loads = self.loads[..cores].iter().map(recent);
-        Vec::from_iter(loads.map(|it| it.map(|(_, load)| load).unwrap_or_default()))
+    /// A core that has said nothing lately is asleep, or else in a long tick.
+    fn recent_loads(&self, shared: &Shared, now: Instant) -> Vec<Load> {
+        let load_of = |core: ShardId| match self.loads[core.index()] {
+            Some((at, load)) if now - at < 3 * WINDOW => load,
+            _ if shared.is_asleep(core) => Load::default(),
+            _ => Load::STALLED,
+        };
+        Vec::from_iter(shared.cores().iter().map(load_of))
     }
 
     /// Returns whether the move may be made. Packing waits until the last one shows in the loads.
@@ -171,20 +188,20 @@ impl Window {
             busy: 1.0 - share(end.resting_nanos - start.resting_nanos),
             queued: share(end.queued_nanos.saturating_sub(start.queued_nanos)),
             reads: end.reads.saturating_sub(start.reads),
-            active: 0,
+            ..Load::default()
         };
-        let is_active = |it: &Client| it.last_active >= start.at || it.has_work();
+        let is_active =
+            |it: &Client| it.link.is_some() && (it.last_active >= start.at || it.has_work());
         // An idle core spares itself the walk over its clients.
         if load.reads > 0 || load.busy > OVERLOAD {
-            load.active = core
-                .clients
-                .iter_mut()
-                .filter(|(_, it)| is_active(it))
-                .count();
+            for (_, client) in core.clients.iter_mut().filter(|(_, it)| is_active(it)) {
+                load.active += 1;
+                load.movable += usize::from(client.may_move());
+            }
         }
         let (to, count) = match self.decide(core, load) {
             Some(Move::Spread { to, clients }) => (to, clients),
-            Some(Move::Pack { to }) => (to, load.active),
+            Some(Move::Pack { to }) => (to, load.movable),
             None => return,
         };
         let movable = core
@@ -198,7 +215,7 @@ impl Window {
     fn decide(&mut self, core: &Core, load: Load) -> Option<Move> {
         let mut board = core.shared.singleton::<Mutex<Board>>().lock();
         board.loads[core.id.index()] = Some((core.now, load));
-        let loads = board.recent_loads(core.shared.ports.len(), core.now);
+        let loads = board.recent_loads(core.shared, core.now);
         let choice = choose(core.id.index(), &loads);
         let earlier = std::mem::replace(&mut self.last_choice, choice);
         let kind = |it: Option<Move>| it.as_ref().map(std::mem::discriminant);
@@ -218,6 +235,7 @@ mod tests {
             busy,
             queued,
             active,
+            movable: active,
             reads: 100 * active as u64,
         }
     }
@@ -232,6 +250,12 @@ mod tests {
         ];
         assert_eq!(choose(1, &loads), Some(Move::Spread { to: 2, clients: 3 }));
         assert_eq!(choose(0, &[load(1.0, 0.0, 1), Load::default()]), None);
+        assert_eq!(choose(0, &[loads[1], Load::STALLED]), None);
+        let subscribers = Load {
+            movable: 0,
+            ..loads[1]
+        };
+        assert_eq!(choose(0, &[subscribers, Load::default()]), None);
     }
 
     #[test]
@@ -242,7 +266,7 @@ mod tests {
         );
         assert_eq!(choose(0, &[load(0.4, 0.2, 9); 2]), None);
         assert_eq!(choose(1, &[load(0.5, 0.2, 9); 2]), None);
-        assert_eq!(choose(1, &[load(0.4, 0.01, 9); 2]), None);
+        assert_eq!(choose(1, &[load(0.4, 0.3, 9), load(0.4, 0.01, 9)]), None);
         assert_eq!(choose(1, &[load(0.4, 0.2, 1); 2]), None);
     }
 

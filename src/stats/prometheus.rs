@@ -30,7 +30,7 @@ const IDENTITY: [&str; 5] = [
 
 /// Metrics that start like this only grow, but for the exceptions after them.
 const COUNTERS: &str = "total_ keyspace_ expired_ evicted_ rejected_ sync_ used_cpu_ eventloop_ \
-    acl_access_ lazyfreed_ command_ errors_ shard_operations shard_cross_core shard_gathered";
+    acl_access_ lazyfreed_ command_ errors_ shard_operations shard_cross_core shard_gathered shard_clients_moved";
 const GAUGES: [&str; 6] = [
     "_perc",
     "_per_call",

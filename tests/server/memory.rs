@@ -228,9 +228,12 @@ fn values_of_a_thousand_bytes_fill_three_quarters_of_the_limit() {
     let builder = Server::builder().args("--maxmemory 32mb --maxmemory-policy allkeys-lru");
     builder.at_1_and_4_threads(|server| {
         let mut client = server.client();
-        for_each(&mut client, 0..32_000, "SET a-key-that-is-not-short:# $");
-        let keys = client.call("DBSIZE").int();
-        assert!((24 * MB..32 * MB).contains(&(keys * 1000)), "{keys}");
+        for prefix in ["a-key-that-is-not-short", "{under-one-tag}"] {
+            client.check("FLUSHALL SYNC => OK");
+            for_each(&mut client, 0..32_000, &format!("SET {prefix}:# $"));
+            let keys = client.call("DBSIZE").int();
+            assert!((24 * MB..32 * MB).contains(&(keys * 1000)), "{keys}");
+        }
     });
 }
 

@@ -164,3 +164,16 @@ fn a_core_with_no_time_to_spare_gives_connections_away_unless_that_is_off() {
         sum_over_shards(&mut admin, "clients_moved") > 0
     });
 }
+
+#[test]
+fn a_client_that_calls_a_function_keeps_its_copy_of_the_library() {
+    let server = Server::builder().args(DEBUG).start();
+    let (mut client, mut total) = (server.client(), 0);
+    let library = "#!lua name=counting\nlocal n = 0 redis.register_function('next', function() n = n + 1 return n end)";
+    client.call(args!["FUNCTION", "LOAD", library]);
+    let next = || {
+        total += 1;
+        assert_eq!(client.call("FCALL next 0").int(), total);
+    };
+    while_moving(&server, 50, [next]);
+}

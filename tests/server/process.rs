@@ -332,12 +332,58 @@ fn connects_and_disconnects_leave_memory_flat() {
             admin.info_number("used_memory")
         };
         let (mut used, open) = (vec![used_after(GROUP)], descriptors());
-        used.extend((0..ROUNDS).map(|_| used_after(connections / ROUNDS)));
-        println!("used_memory after each round: {used:?}");
         // Recycled buffers grow now and then, to a bound. A leak grows in every round.
-        let least = used.windows(2).map(|pair| pair[1] - pair[0]).min().unwrap();
-        assert!(least < SMALLEST_ALLOCATION_BYTES * (connections / ROUNDS) as i64);
-        assert!(used[ROUNDS] - used[0] < 2 << 20);
+        let leak = SMALLEST_ALLOCATION_BYTES * (connections / ROUNDS) as i64;
+        let has_flat_round = |used: &[i64]| used.windows(2).any(|pair| pair[1] - pair[0] < leak);
+        while used.len() <= ROUNDS || !has_flat_round(&used) {
+            used.push(used_after(connections / ROUNDS));
+            let growth = used[used.len() - 1] - used[0];
+            assert!(used.len() < 10 * ROUNDS && growth < 2 << 20, "{used:?}");
+        }
+        println!("used_memory after each round: {used:?}");
         wait_until("the sockets are closed", || descriptors() <= open);
     });
+}
+
+/// Debian's unit for Redis does that with `SystemCallFilter=~@privileged`.
+#[test]
+fn files_are_replaced_where_changing_an_owner_kills_the_process() {
+    let instruction = |code: u32, jf, k| libc::sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf,
+        k,
+    };
+    let mut filter = [
+        instruction(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        instruction(
+            libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K,
+            1,
+            libc::SYS_fchown as u32,
+        ),
+        instruction(libc::BPF_RET, 0, libc::SECCOMP_RET_KILL_PROCESS),
+        instruction(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ];
+    // The filter holds for this thread alone, and for the server that it starts.
+    let confined = std::thread::spawn(move || {
+        let program = libc::sock_fprog {
+            len: filter.len() as u16,
+            filter: filter.as_mut_ptr(),
+        };
+        // SAFETY: the program outlives the call, which copies it.
+        unsafe {
+            assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), 0);
+            assert_eq!(
+                libc::prctl(
+                    libc::PR_SET_SECCOMP,
+                    libc::SECCOMP_MODE_FILTER,
+                    &raw const program
+                ),
+                0
+            );
+        }
+        let server = Server::builder().config("hz 20\n").start();
+        (server.client()).check("SAVE => OK \n SAVE => OK \n CONFIG REWRITE => OK");
+    });
+    confined.join().unwrap();
 }

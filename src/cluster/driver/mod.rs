@@ -21,6 +21,7 @@ use nodes_conf::NodesConf;
 use parking_lot::{Mutex, MutexGuard};
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Instant, SystemTime};
@@ -244,6 +245,14 @@ pub fn publish(shared: &Shared, topic: Topic, channel: &[u8], payload: &[u8]) {
         };
         (cluster.publications.send(publication)).expect("the bus's thread never ends");
         cluster.wake();
+    }
+}
+
+/// How many of these slots the server keeps the keys of.
+pub fn count_held_slots(shared: &Shared, slots: Range<usize>) -> usize {
+    match Cluster::of(shared) {
+        Ok(cluster) => (&cluster.machine().leader().slots & &slots.into()).len(),
+        Err(_) => slots.len(),
     }
 }
 

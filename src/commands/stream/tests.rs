@@ -89,7 +89,7 @@ impl Node {
     }
 
     fn replay(&mut self, mut effects: &[u8], time: Millis) {
-        const EFFECT_HEADER_BYTES: usize = 16;
+        const EFFECT_HEADER_BYTES: usize = 20;
         while let Some(command) = effects.get(EFFECT_HEADER_BYTES..) {
             let Ok(Some((Frame::Array(words), len))) = Frame::parse(command) else {
                 panic!("an effect is a command");

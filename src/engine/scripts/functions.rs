@@ -34,6 +34,7 @@ pub fn call(call: &mut Call, args: &mut Args, out: &mut Reply) -> Outcome {
     let callable = callable.ok_or(Error::fixed("ERR Function not found"))?;
     let key_count = args.integer_or(i64::MIN..=i64::MAX, "ERR Bad number of keys provided")?;
     let inputs = inputs(key_count, args)?;
+    call.session.has_called_function = true;
     run(call, Program::Function(&callable), inputs, args, out)
 }
 

@@ -149,14 +149,16 @@ impl ScriptHost<'_, '_> {
         }
         // Refusing a script after its first write would leave half of it done.
         let applies = |rank| match rank {
-            Rank::Access | Rank::Cluster => true,
+            Rank::Access => true,
             Rank::Memory => !self.has_written && !self.flags.contains(ScriptFlags::ALLOW_OOM),
             Rank::Disk | Rank::Replication => !self.has_written,
             _ => false,
         };
         let attempt = self.call.attempt(command, words, Stage::Nested);
+        // In a script, a replica refuses a write before the cluster redirects it.
         attempt
             .check_ranks(applies)
+            .and_then(|()| attempt.check_ranks(|rank| rank == Rank::Cluster))
             .map_err(|(rank, error)| reworded(rank, error))?;
         if self.call.core.policy.config.cluster_enabled {
             self.check_slot(command, words)?;

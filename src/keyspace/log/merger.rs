@@ -63,7 +63,7 @@ impl Merger {
         }
         let mut effects: SmallVec<[_; 64]> = parts.iter().flat_map(RecordedPart::effects).collect();
         if parts.len() > 1 {
-            effects.sort_by_key(|effect| effect.place);
+            effects.sort_by_key(|effect| (effect.place, effect.step));
         }
         for atom in effects.chunk_by(|one, next| one.place == next.place) {
             self.position.write_atom(atom, out);
@@ -110,7 +110,7 @@ mod tests {
     fn part(number: LogNumber, parts: u32, effects: &[(u32, usize, &str)]) -> Vec<u8> {
         let (mut log, mut encoded) = (Log::default(), Vec::new());
         for &(place, db, word) in effects {
-            encode_effect(&mut encoded, place, db, &[word]);
+            encode_effect(&mut encoded, (place, 0), db, &[word]);
         }
         log.append(LogPart { number, parts }, &encoded);
         log.bytes

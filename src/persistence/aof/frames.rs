@@ -118,15 +118,16 @@ impl FrameReader {
                 return Ok(Next::End);
             }
             let ending = self.judge_rest()?;
-            // Without one, a running server may have written the frame since it was read.
-            (self.window_start, self.is_on_stage) = (self.offset, ending.is_some());
-            self.window = match ending {
-                Some(_) => stage::read_from(&self.path, self.offset)?,
-                None => Vec::new(),
-            };
+            // A running server may have written the frame since it was read.
+            self.window.clear();
             frame = self.whole_frame()?;
             if let (None, Some(ending)) = (frame, ending) {
-                return Ok(ending);
+                (self.window_start, self.is_on_stage) = (self.offset, true);
+                self.window = stage::read_from(&self.path, self.offset)?;
+                frame = self.whole_frame()?;
+                if frame.is_none() {
+                    return Ok(ending);
+                }
             }
         }
         let damage = || Fault::at(&self.path, self.offset, "a synced frame fails its checksum");

@@ -18,7 +18,7 @@ fn parts_of(lane: usize) -> Vec<u8> {
         let command = [b'a' + 2 * (number as u8 - 1) + lane as u8];
         let effect = [
             &(lane as u32).to_le_bytes()[..],
-            &[0; 4],
+            &[0; 8],
             &1u64.to_le_bytes(),
             &command,
         ]
@@ -104,19 +104,17 @@ proptest! {
     #[test]
     fn a_stage_continues_a_log_that_ends_anywhere_but_not_from_another_lap(at: usize, laps in 0..2u64) {
         // Empty frames take the log up to the end of the ring.
-        let (salt, mut whole) = (Salt::of(GENERATION, 1), FILE_HEADER.to_vec());
-        let padding = std::iter::repeat_n(&[][..], (RING_BYTES - 300) / super::frames::HEADER_BYTES);
-        let parts = parts_of(1);
-        for payload in padding.chain(parts.chunks(50)) {
-            whole.extend(salt.header(whole.len() as u64, 0, payload));
-            whole.extend(payload);
-        }
+        let log_of_lap = |lap: u64| {
+            let (salt, mut log, parts) = (Salt::of(GENERATION, 1), FILE_HEADER.to_vec(), parts_of(1));
+            let padding = std::iter::repeat_n(&[][..], (RING_BYTES - 300) / super::frames::HEADER_BYTES);
+            for payload in padding.chain(parts.chunks(50)) {
+                log.extend(salt.header(log.len() as u64 + lap * RING_BYTES as u64, 0, payload));
+                log.extend(payload);
+            }
+            log
+        };
         let (end, first) = (RING_BYTES - 200 + at % 400, RING_BYTES - 1000);
-        let mut staged = whole[first..].to_vec();
-        if laps > 0 {
-            let stale = parts.chunks(50).flat_map(|it| [&salt.header(0, 0, it), it].concat());
-            staged = Vec::from_iter(stale.cycle().take(staged.len()));
-        }
+        let (whole, staged) = (log_of_lap(0), log_of_lap(laps).split_off(first));
         let files = [file_of(0, &parts_of(0)), whole[..end].to_vec()];
         let (stream, fault) = read_with_stage(files, |stage| stage.put(first as u64, &staged).unwrap());
         prop_assert_eq!((stream.ends_with(b"abcdefghijklmnopqrstuvwx"), fault), (laps == 0, None));

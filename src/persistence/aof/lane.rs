@@ -35,6 +35,8 @@ enum Step {
     WriteStaged,
     /// The same with nothing staged meanwhile, ahead of a sync.
     EmptyStage,
+    /// Stands in for the sync, once, while the log cannot take what is staged.
+    SyncStage,
     TopUp {
         syncs_each_write: bool,
     },
@@ -61,6 +63,8 @@ pub struct Lane {
     last_attempt: Instant,
     /// Since when the stage has not been empty.
     staged_since: Instant,
+    /// The end of the frames when the stage was last synced.
+    stage_synced_to: u64,
     trouble: Option<Trouble>,
 }
 
@@ -80,6 +84,7 @@ impl Lane {
             last_sync: Instant::now(),
             last_attempt: Instant::now(),
             staged_since: Instant::now(),
+            stage_synced_to: 0,
             trouble: None,
         };
         with_core(|core| {
@@ -103,6 +108,7 @@ impl Lane {
                     self.note_staged_write(outcome);
                 }
                 Step::EmptyStage => self.note_staged_write(self.file.write_staged().await),
+                Step::SyncStage => self.sync_stage().await,
                 Step::TopUp { syncs_each_write } => {
                     let topping_up = self.file.top_up_reserve(syncs_each_write);
                     let outcome = self.staging_during(topping_up).await;
@@ -141,13 +147,20 @@ impl Lane {
             Some(Trouble::NoReserve(_)) => (true, has_paused),
             Some(Trouble::CannotWrite(_)) => (has_paused, false),
         };
-        match self.due_sync(policy, core.now).filter(|_| !is_syncing) {
+        let generation = self.journal.generation();
+        let is_failing = matches!(self.trouble, Some(Trouble::CannotWrite(_)));
+        if is_failing && self.file.staged_bytes > 0 && self.stage_synced_to != self.file.len {
+            return Some(Step::SyncStage);
+        }
+        // A switch syncs too, and on a slow disk the next sync is always due.
+        let may_sync = !is_syncing && generation == self.ordered;
+        match self.due_sync(policy, core.now).filter(|_| may_sync) {
             Some(sync) if self.file.staged_bytes == 0 => return Some(sync),
             Some(_) if may_write => return Some(Step::EmptyStage),
             _ => {}
         }
         self.take_parts(core);
-        let (generation, staged) = (self.journal.generation(), self.file.staged_bytes);
+        let staged = self.file.staged_bytes;
         if !is_syncing && self.journal.is_closing() {
             Some(Step::Close)
         } else if !is_syncing && generation != self.ordered {
@@ -283,11 +296,25 @@ impl Lane {
         sync(journal, self.index, handle, self.file.len)
     }
 
+    async fn sync_stage(&mut self) {
+        self.stage_synced_to = self.file.len;
+        match self.file.sync_with_stage().await {
+            Ok(()) => {
+                log::warn!("The AOF cannot take its latest writes, which are synced on its stage")
+            }
+            Err(error) => log::warn!(
+                "The AOF's latest writes may not outlive a power cut: {}",
+                os_reason(&error)
+            ),
+        }
+    }
+
     async fn finish_file(&mut self) {
         if self.file.staged_bytes > 0
             && let Err(error) = self.file.append(&[]).await
         {
-            // Those frames stay on the stage, where no sync reaches them.
+            // Those frames stay on the stage, and the books know only of logs.
+            self.sync_stage().await;
             self.journal.began_sync(self.index);
             let generation = self.file.handle.generation;
             self.journal.ended_sync(self.index, generation, &Err(error));
@@ -307,7 +334,7 @@ impl Lane {
                 self.finish_file().await;
                 std::mem::replace(&mut self.file, next).close().await;
                 // A reader drops a part that a file ends in, and passes over one that comes twice.
-                self.batch_written = 0;
+                (self.batch_written, self.stage_synced_to) = (0, 0);
                 Ok(())
             }
             Err(error) => Err(error),

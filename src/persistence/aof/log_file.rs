@@ -9,7 +9,7 @@ use super::stage::{self, Stage};
 use crate::engine::off_core;
 use crate::persistence::disk::DataFile;
 use crate::persistence::manifest::Generation;
-use crate::persistence::store::Store;
+use crate::persistence::store::{Store, sync_path};
 use std::cell::Cell;
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -142,6 +142,21 @@ impl LogFile {
                 .await
                 .map(|()| end)
         }
+    }
+
+    /// For a log that cannot take what is staged: has both outlive a power cut as they are.
+    pub async fn sync_with_stage(&self) -> io::Result<()> {
+        let path = self.handle.path.clone();
+        // Through a descriptor of its own, so that the next sync of the log still hears of an error.
+        let synced = off_core(move || {
+            let paths = [
+                &stage::path_beside(&path),
+                &path,
+                path.parent().unwrap_or(&path),
+            ];
+            paths.into_iter().try_for_each(sync_path)
+        });
+        synced.await.flatten()
     }
 
     pub fn note_written(&mut self, end: u64) {

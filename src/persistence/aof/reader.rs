@@ -1,6 +1,7 @@
 //! Reads the files of a span back as one stream of commands. It blocks.
 
 use super::frames::{FrameReader, Next, Salt};
+use super::stage;
 use crate::keyspace::{LogNumber, MergePosition, Merger, RecordedPart};
 use crate::persistence::fault::Fault;
 use crate::persistence::manifest::Span;
@@ -126,11 +127,14 @@ impl SpanReader {
         let lane = ended.unwrap_or(&self.lanes[0]);
         let open = lane.open.as_ref().map(|it| (&it.path, it.offset));
         let (path, offset) = open.unwrap_or((&lane.end.0, lane.end.1));
-        Fault::at(
-            path,
-            offset,
+        let (reason, stage) = (
             "writes that an earlier start-up found are missing",
-        )
+            stage::path_beside(path),
+        );
+        match stage.exists() {
+            true => Fault::at(path, offset, format!("{reason} here, and from {stage:?}")),
+            false => Fault::at(path, offset, reason),
+        }
     }
 
     /// Reads all that lies past the gap of an open span, which must be sound too. Returns how many

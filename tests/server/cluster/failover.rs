@@ -17,7 +17,11 @@ fn a_replica_replaces_a_dead_master_which_comes_back_as_its_replica() {
     assert!(nodes[0].client().call("SET b 9").is_error());
     wait_until_follows(&nodes[0], &nodes[3]);
     wait_for_agreement(&nodes);
-    nodes[0].client().check("READONLY\nGET b => \"2\"");
+    nodes[0].client().check(
+        "READONLY
+         GET b => \"2\"
+         EVAL \"return redis.call('set', 'b', 1)\" 1 b => -READONLY ...",
+    );
 }
 
 #[test]

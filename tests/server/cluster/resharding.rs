@@ -140,6 +140,8 @@ fn a_third_of_the_slots_uses_all_shards_evenly_before_and_after_a_reshard() {
     for node in [&nodes[0], &nodes[3]] {
         expect_even_use(node, &keys_in(0..5461));
     }
+    let shards = client.call("INFO shards").text();
+    assert_eq!(shards.matches(",slots=136").count(), 4, "{shards}");
     // The shards' snapshot marks come to differ from their first ones.
     client.check("SAVE\nCONFIG SET cluster-require-full-coverage no");
 

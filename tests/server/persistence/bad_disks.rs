@@ -170,6 +170,7 @@ fn writes_that_only_the_stage_could_take_outlive_kills_and_a_rewrite() {
             accepted += i64::from(!is_refused);
             is_refused
         });
+        server.wait_for_log("which are synced on its stage");
         if heals_by_rewrite {
             rewrite(&mut client);
             client.wait_for("SET b 1", "OK");

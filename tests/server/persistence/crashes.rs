@@ -164,6 +164,12 @@ fn kill_during_a_save_leaves_a_whole_snapshot() {
     });
 }
 
+fn lose_stages(server: &Server) {
+    for stage in files(&server.dir(), ".stage") {
+        fs::remove_file(stage).unwrap();
+    }
+}
+
 /// Drops or tears, sector by sector, what each log file of the last run has past its last sync.
 /// The server's debug log tells of a file when it opens it, and of a sync before any reply does.
 fn cut_power(server: &Server, rng: &mut Rng) {
@@ -245,12 +251,47 @@ fn a_power_cut_under_everysec_takes_about_a_second() {
             wait_until("it is time", || Instant::now() > end);
             server.kill();
         });
-        files(&server.dir(), ".stage")
-            .iter()
-            .for_each(|it| fs::remove_file(it).unwrap());
+        lose_stages(&server);
         cut_power(&server, rng);
         let acks = acks.into_inner().unwrap();
         assert!(acks[0][0].1 < end - LOSS);
         recover(&mut server, rng, &acks, end - LOSS);
+    });
+}
+
+#[test]
+fn a_power_cut_spares_what_waitaof_confirmed_though_it_was_staged() {
+    for_seeds(1, |rng| {
+        for (threads, policy) in [(1, "everysec"), (4, "always")] {
+            let builder = Server::builder().threads(threads).args(AOF);
+            let mut server = builder.args("--loglevel debug").start();
+            let (mut client, mut other) = (server.client(), server.client());
+            client.check(&format!(
+                "MSET a 1 b 1 c 1 d 1 => OK \n CONFIG SET appendfsync {policy} => OK"
+            ));
+            // Under `everysec` the stage is then never empty by itself when the sync is due.
+            let confirmed = std::thread::scope(|scope| {
+                scope.spawn(|| while other.try_call("INCR n").is_ok() {});
+                let (mut last, deadline) = (0, Instant::now() + PATIENCE);
+                let mut is_confirmed = || {
+                    let replies = client.pipeline(["INCR confirmed", "WAITAOF 1 0 20"]);
+                    last = replies[0].int();
+                    replies[1].matches("[1, 0]")
+                };
+                while !is_confirmed() && Instant::now() < deadline {}
+                server.kill();
+                assert!(
+                    Instant::now() < deadline,
+                    "no sync covered the latest write"
+                );
+
+                last
+            });
+            lose_stages(&server);
+            cut_power(&server, rng);
+            server.restart();
+            let expected = format!("EXISTS a b c d => 4 \n GET confirmed => \"{confirmed}\"");
+            server.client().check(&expected);
+        }
     });
 }

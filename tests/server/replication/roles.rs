@@ -323,3 +323,16 @@ fn a_replica_evicts_only_if_it_is_told_to() {
     client.check("CONFIG SET replica-ignore-maxmemory no => OK");
     client.wait_for("DBSIZE", "0");
 }
+
+#[test]
+fn a_replica_hears_of_a_transactions_writes_in_their_order() {
+    let (master, replica) = pair(ours(4), ours(4).args("--notify-keyspace-events E$"));
+    let mut subscriber = replica.client();
+    subscriber.call("SUBSCRIBE __keyevent@0__:set");
+    let [a, b, c, d] = keys_on_each_shard("key");
+    let commands = format!("MULTI|SET {c} 1|MSET {d} 1 {a} 1|SET {b} 1|SET {a} 2|EXEC");
+    master.client().pipeline(commands.split('|'));
+    for key in [&c, &d, &a, &b, &a] {
+        assert_eq!(subscriber.read().items()[2].text(), *key);
+    }
+}

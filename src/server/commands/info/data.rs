@@ -98,7 +98,7 @@ pub fn shards(core: &mut Core, info: &mut Info) {
             format!(
                 "first_slot={},slots={},keys={keys},memory={bytes}",
                 slots.start,
-                slots.len()
+                crate::cluster::count_held_slots(shared, slots.clone())
             ),
             format!("clients={}", shared.port(shard.id).clients.load(Relaxed)),
             format!("operations={operations},cross_core={crossing},gathered={gathered}"),
