@@ -97,31 +97,11 @@ impl Core {
             return None;
         }
         let max_requests = if is_paused { 1 } else { MAX_REQUESTS };
-        let client = self.clients.get_mut(which)?;
-        client.state = State::Idle;
-        if client.ending.is_some() {
-            return None;
-        }
+        let limits = self.limits_of_next_run(which)?;
         let (table, slots) = (self.shared.commands, &*self.policy.slots);
+        let client = self.clients.get_mut(which)?;
         let session = client.session.as_mut()?;
-        let mut limits = RequestLimits {
-            max_bulk_bytes: self.policy.config.proto_max_bulk_len,
-            authenticated: !session.must_log_in(&self.policy.access),
-        };
-        if session.card.has(ClientFlags::KILLED) {
-            return None;
-        }
-        session.card.status.active_at.set(self.clock);
-        // What a replayer has been given is one run, and was accepted once already.
         let replays = session.caller.replays;
-        if replays {
-            limits = RequestLimits::NONE;
-        } else if !limits.authenticated
-            && client.output.bytes().len() > MAX_UNREAD_BYTES_BEFORE_AUTH
-        {
-            self.close(which, Ending::Now);
-            return None;
-        }
         let first = batch.requests.len();
         let (len, capacity) = (client.input.len(), client.input.capacity());
         let outcome = batch.parse(
@@ -168,21 +148,51 @@ impl Core {
         let backlogged = outcome == Ok(false) && client.input.len() > MAX_BACKLOG_BYTES;
         let was_backlogged = std::mem::replace(&mut client.backlogged, backlogged);
         if run.requests.is_empty() && run.error.is_none() {
-            client.publish();
-            if outcome == Ok(false) {
-                // It was a whole run of empty requests, and there may be real ones behind them.
-                self.go_on(which);
-            } else if client.input_ended {
-                self.close(which, Ending::AfterReplies);
-            } else if was_backlogged {
-                self.attend(which);
-            }
+            self.end_empty_run(which, outcome == Ok(false), was_backlogged);
             return None;
         }
         client.state = State::Running;
         let plan = self.plan(&run, batch);
         batch.runs.push(run);
         plan
+    }
+
+    /// Leaves the client idle. `None` if it may run nothing more.
+    #[inline]
+    fn limits_of_next_run(&mut self, which: ClientRef) -> Option<RequestLimits> {
+        let client = self.clients.get_mut(which)?;
+        client.state = State::Idle;
+        let session = client.session.as_ref()?;
+        if client.ending.is_some() || session.card.has(ClientFlags::KILLED) {
+            return None;
+        }
+        session.card.status.active_at.set(self.clock);
+        // What a replayer has been given is one run, and was accepted once already.
+        if session.caller.replays {
+            return Some(RequestLimits::NONE);
+        }
+        let authenticated = !session.must_log_in(&self.policy.access);
+        if !authenticated && client.output.bytes().len() > MAX_UNREAD_BYTES_BEFORE_AUTH {
+            self.close(which, Ending::Now);
+            return None;
+        }
+        Some(RequestLimits {
+            max_bulk_bytes: self.policy.config.proto_max_bulk_len,
+            authenticated,
+        })
+    }
+
+    /// A whole run of empty requests may have real ones behind it.
+    fn end_empty_run(&mut self, which: ClientRef, has_more: bool, was_backlogged: bool) {
+        let client = self.clients.running(which);
+        client.publish();
+        if has_more {
+            self.go_on(which);
+        } else if client.input_ended {
+            self.close(which, Ending::AfterReplies);
+        } else if was_backlogged {
+            self.attend(which);
+        }
     }
 }
 

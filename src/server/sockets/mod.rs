@@ -29,6 +29,9 @@ const MAX_RECEIVE_BYTES: usize = 256 * 1024;
 /// A larger output buffer is freed once it has been sent.
 const MAX_KEPT_OUTPUT_BYTES: usize = 4 << 20;
 
+/// A fast disk takes about twice `poll-usec` for a write or a sync, and a wake-up adds a third to that.
+const DISK_POLL_FACTOR: u64 = 4;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Receiving {
     Stopped,
@@ -66,6 +69,8 @@ pub struct Sockets {
     file_ring: Option<RawFd>,
     watches_files: bool,
     polling: Polling,
+    /// The same for the waits in which replies wait for the disk.
+    disk_polling: Polling,
 }
 
 impl Sockets {
@@ -78,6 +83,7 @@ impl Sockets {
             file_ring,
             watches_files: false,
             polling: Polling::default(),
+            disk_polling: Polling::default(),
         })
     }
 
@@ -374,11 +380,10 @@ impl Transport for Sockets {
 
 impl Sockets {
     fn wait(&mut self, core: &mut Core, deadline: Instant) {
-        let (start, window) = (
-            Instant::now(),
-            Duration::from_micros(core.policy.config.poll_usec),
-        );
-        let mut polls = self.polling.pays();
+        let awaits_disk = core.awaits_file_io() && core.awaits_log();
+        let times = if awaits_disk { DISK_POLL_FACTOR } else { 1 };
+        let window = Duration::from_micros(times * core.policy.config.poll_usec);
+        let (start, mut polls) = (Instant::now(), self.polling(awaits_disk).pays());
         loop {
             polls = polls && start.elapsed() < window;
             if polls {
@@ -389,8 +394,15 @@ impl Sockets {
             if self.reap(core) {
                 let waited = start.elapsed();
                 core.resting_nanos += waited.as_nanos() as u64;
-                return self.polling.note_wait(waited, window);
+                return self.polling(awaits_disk).note_wait(waited, window);
             }
+        }
+    }
+
+    fn polling(&mut self, awaits_disk: bool) -> &mut Polling {
+        match awaits_disk {
+            true => &mut self.disk_polling,
+            false => &mut self.polling,
         }
     }
 
