@@ -71,7 +71,7 @@ macro_rules! settings {
 
 settings! {
     "Cores and the kernel" {
-        /// Shards, each with a thread of its own. 0 means the cores that affinity and cgroups allow.
+        /// Shards, each with a thread of its own. 0 means the cores that affinity and cgroups allow, or as many as the limit on locked memory has room for.
         threads: usize = 0, Integer(0, MAX_THREADS as i128), flags IMMUTABLE | OURS;
         /// Keep each thread on one core.
         pin_threads: bool = false, YesNo, flags IMMUTABLE | OURS;

@@ -1,7 +1,7 @@
 //! What the server needs of its host, and what to tell an operator when it is missing.
 
 use super::startup::StartupError;
-use crate::config::Config;
+use crate::config::{Config, MAX_THREADS};
 use crate::protocol::parse_integer;
 use std::ffi::CStr;
 use std::fs::File;
@@ -11,6 +11,8 @@ use std::os::unix::fs::FileExt;
 const OLDEST_KERNEL: (u32, u32) = (5, 8);
 /// glommio refuses to start with less.
 const MIN_LOCKED_BYTES: u64 = 512 * 1024;
+/// A core's four rings and the buffer that glommio registers with three of them, rounded up.
+const LOCKED_BYTES_PER_CORE: u64 = 320 * 1024;
 /// Descriptors for listeners, logs and data files, and those of each core's rings and files.
 const RESERVED_FILES: u64 = 32;
 const RESERVED_FILES_PER_CORE: u64 = 14;
@@ -127,9 +129,30 @@ pub fn raise_file_limit(config: &mut Config) -> Result<(), StartupError> {
     Ok(())
 }
 
-/// The cores that affinity and cgroup limits allow.
-pub fn usable_cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
+/// A thread for each core that affinity and cgroups allow, as far as there is locked memory for them.
+pub fn automatic_threads() -> usize {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let cores = cores.min(MAX_THREADS);
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let limit = raise_limit(libc::RLIMIT_MEMLOCK as _, 0);
+    let threads = cores.min(room_for_threads(limit, &status));
+    if threads < cores {
+        log::warn!(
+            "threads is lowered from {cores} to {threads}, to fit the limit on locked memory; \
+             allow 1 MB a thread with `ulimit -l` for more"
+        );
+    }
+    threads
+}
+
+fn room_for_threads(locked_bytes: u64, process_status: &str) -> usize {
+    const CAP_IPC_LOCK: u64 = 1 << 14;
+    let mut lines = process_status.lines();
+    let capabilities = lines.find_map(|line| line.strip_prefix("CapEff:"));
+    match capabilities.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok()) {
+        Some(capabilities) if capabilities & CAP_IPC_LOCK != 0 => MAX_THREADS,
+        _ => (locked_bytes / LOCKED_BYTES_PER_CORE).clamp(1, MAX_THREADS as u64) as usize,
+    }
 }
 
 /// The CPUs that the process may run on.
@@ -197,4 +220,22 @@ pub fn memory_bytes() -> u64 {
 pub fn refuse_huge_pages() {
     // SAFETY: the call takes no pointer.
     unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn locked_memory_bounds_the_threads_of_a_process_that_is_held_to_its_limit() {
+        let (user, root) = (
+            "Pid:\t7\nCapEff:\t0000000000000000\n",
+            "CapEff:\t000001ffffffffff\n",
+        );
+        assert_eq!(room_for_threads(8 << 20, user), 25);
+        assert_eq!(room_for_threads(8 << 20, ""), 25);
+        assert_eq!(room_for_threads(0, user), 1);
+        assert_eq!(room_for_threads(u64::MAX, user), MAX_THREADS);
+        assert_eq!(room_for_threads(8 << 20, root), MAX_THREADS);
+    }
 }

@@ -74,7 +74,7 @@ fn serve() -> Result<Infallible, StartupError> {
     let sentinel_config = config.sentinel_mode.then(|| sentinel::prepare(&mut config));
     if config.threads == 0 {
         config.threads_are_automatic = true;
-        config.threads = host::usable_cores().min(config::MAX_THREADS);
+        config.threads = host::automatic_threads();
     }
     host::raise_file_limit(&mut config)?;
     let commands = commands::table(&config)?;
