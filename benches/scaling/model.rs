@@ -10,6 +10,7 @@ const SIMULATED_NANOS: f64 = 20e6;
 const IDLE_STEP_NANOS: f64 = 500.0;
 /// As in the engine.
 const MAX_REQUESTS_PER_TICK: usize = 256;
+const PAIRS_APART_FROM: usize = 20;
 const COUNTERS_PER_LINE: usize = 8;
 /// The share of a command's cost that is paid on its shard. The rest is parsing and the reply.
 const SHARD_SHARE: f64 = 0.6;
@@ -241,6 +242,12 @@ impl Simulation<'_> {
     }
 
     fn admit(&mut self, me: usize, connections: usize) {
+        if matches!(self.workload.work, Work::Transaction { shards: 2 })
+            && self.cores.len() >= PAIRS_APART_FROM
+        {
+            return self.admit_pairs(me, connections);
+        }
+
         let keys = match self.workload.work {
             Work::Pipeline(each) | Work::Transaction { shards: each } => each * connections,
             Work::PlainTransaction => self.workload.steps() * connections,
@@ -268,6 +275,18 @@ impl Simulation<'_> {
                     true,
                 );
             }
+        }
+    }
+
+    fn admit_pairs(&mut self, me: usize, connections: usize) {
+        let mut runs_by_pair = BTreeMap::<BTreeMap<_, _>, usize>::new();
+        for _ in 0..connections {
+            let pair = [(); 2].map(|()| (self.rng.usize(..self.cores.len()), 0));
+            *runs_by_pair.entry(pair.into()).or_default() += 1;
+        }
+        for (pair, runs) in runs_by_pair {
+            let joint = pair.len() > 1;
+            self.start(me, runs, pair, joint);
         }
     }
 

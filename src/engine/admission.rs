@@ -20,8 +20,8 @@ pub(super) const MAX_BACKLOG_BYTES: usize = 256 * 1024;
 const MAX_UNREAD_BYTES_BEFORE_AUTH: usize = 64 * 1024;
 
 impl Core {
-    /// Starts this tick's units: one scattered, one gathered for each shard that some runs need
-    /// alone, so that those run in parallel across cores, and one gathered for all the rest.
+    /// Starts this tick's units: one scattered, one gathered for each narrow set of shards that
+    /// some runs need, so that those run in parallel across cores, and one for all the rest.
     pub(super) fn admit(&mut self) {
         let has_work = !self.ready.is_empty() || !self.jobs.is_empty();
         if !has_work && !self.turned_away {
@@ -57,8 +57,8 @@ impl Core {
                 scattered.add(run, needs);
             } else if needs.shards.is_empty() && !needs.writes {
                 immediate.add(run, needs);
-            } else if needs.shards.len() == 1 {
-                self.unit_on_one_shard(needs).add(run, needs);
+            } else if self.is_narrow(needs.shards) {
+                self.narrow_unit(needs).add(run, needs);
             } else {
                 gathered.add(run, needs);
             }
@@ -69,7 +69,7 @@ impl Core {
         }
         self.start_scattered(scattered, &batch);
         self.start_gathered(gathered, Some(&batch));
-        while let Some(unit) = self.on_one_shard.pop() {
+        while let Some(unit) = self.narrow_units.pop() {
             self.start_gathered(unit, Some(&batch));
         }
         self.ring_peers();

@@ -126,9 +126,9 @@ impl Core {
             let is_idle = self.now - client.last_active >= BUFFER_IDLE_TIME;
             let capacity = client.output.buffer().capacity();
             let has_buffers = capacity + client.input.capacity() + client.bytes_in_flight > 0;
+            // The input's capacity leaves out the part of the buffer that has been parsed.
             if client.input.is_empty()
-                && // Its capacity leaves out the part of the buffer that has been parsed.
-(is_idle || client.input.try_reclaim(MAX_KEPT_INPUT_BYTES + 1))
+                && (is_idle || client.input.try_reclaim(MAX_KEPT_INPUT_BYTES + 1))
             {
                 client.input = BytesMut::new();
             }

@@ -115,7 +115,7 @@ pub struct Core {
     pub(super) jobs: Vec<Job>,
     pub(super) retries: Vec<Retry>,
     pub(super) exclusive: VecDeque<Gathered>,
-    pub(super) on_one_shard: Vec<Gathered>,
+    pub(super) narrow_units: Vec<Gathered>,
     pub(super) turned_away: bool,
     /// Units under way.
     pub(super) scattered: Vec<Scattered>,
@@ -184,7 +184,7 @@ impl Core {
             jobs: Vec::new(),
             retries: Vec::new(),
             exclusive: VecDeque::new(),
-            on_one_shard: Vec::new(),
+            narrow_units: Vec::new(),
             turned_away: false,
             scattered: Vec::new(),
             gathered: Vec::new(),

@@ -12,6 +12,10 @@ use crate::protocol::Reply;
 use std::mem::take;
 use std::sync::Arc;
 
+/// With this many shards, so few pairs overlap that a loan for each pair beats one shared loan.
+/// The figure is where the two cross in `benches/scaling`.
+pub(super) const PAIRS_APART_FROM: usize = 20;
+
 /// Work of the server's own that needs shards.
 pub(super) struct Job {
     needs: Needs,
@@ -81,10 +85,16 @@ impl Core {
         }
     }
 
-    /// This tick's unit for the runs that need just this one shard.
+    /// Whether runs that need just these shards are better off with a loan of their own.
     #[inline]
-    pub(super) fn unit_on_one_shard(&mut self, needs: Needs) -> &mut Gathered {
-        let units = &mut self.on_one_shard;
+    pub(super) fn is_narrow(&self, shards: ShardSet) -> bool {
+        shards.len() == 1 || (shards.len() == 2 && self.shared.ports.len() >= PAIRS_APART_FROM)
+    }
+
+    /// This tick's unit for the runs that need just these shards.
+    #[inline]
+    pub(super) fn narrow_unit(&mut self, needs: Needs) -> &mut Gathered {
+        let units = &mut self.narrow_units;
         let found = units
             .iter()
             .position(|unit| unit.needs.shards == needs.shards);

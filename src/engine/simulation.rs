@@ -2,13 +2,15 @@
 //! own pace. A core that has gone to sleep moves only when its waker is called, so a lost wake-up
 //! or a deadlock shows as a run that cannot finish.
 
+use super::gathered::PAIRS_APART_FROM;
 use super::prelude::*;
 use super::{ClientRef, CommandTable, Core, Links, Peer, Policy, Rest, Shared};
 use crate::config::Config;
-use crate::keyspace::ShardId;
+use crate::keyspace::{ShardId, Slot};
 use crate::protocol::Frame;
 use fastrand::Rng;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -68,9 +70,9 @@ fn table() -> CommandTable {
 }
 
 impl Simulation {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, cores: RangeInclusive<usize>) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let count = rng.usize(2..=5);
+        let count = rng.usize(cores);
         let awake: Vec<_> = (0..count)
             .map(|_| Arc::new(AtomicBool::new(true)))
             .collect();
@@ -308,7 +310,33 @@ fn numbers(reply: &Frame) -> Vec<usize> {
 fn turns_and_loans_keep_one_order_under_shuffled_delivery() {
     let seeds = std::env::var("SLOTWISE_SEEDS").map_or(150, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
-        let outcome = std::panic::catch_unwind(|| Simulation::new(seed).run());
+        let cores = match seed % 10 {
+            0 => PAIRS_APART_FROM..=32,
+            _ => 2..=5,
+        };
+        let outcome = std::panic::catch_unwind(|| Simulation::new(seed, cores).run());
         assert!(outcome.is_ok(), "failed with seed {seed}");
     }
+}
+
+#[test]
+fn with_many_shards_a_move_does_not_wait_for_the_shards_of_another() {
+    let mut simulation = Simulation::new(0, PAIRS_APART_FROM..=PAIRS_APART_FROM);
+    let slots = Arc::clone(&simulation.cores[0].policy.slots);
+    let key_on = |shard| {
+        let is_on_shard = |key: &String| slots.owner(Slot::of(key.as_bytes())).index() == shard;
+        (0..).map(|n| format!("key-{n}")).find(is_on_shard).unwrap()
+    };
+    for (client, from, to) in [(0, 1, 2), (1, 3, 4)] {
+        simulation.clients[client].core = 0;
+        simulation.clients[client].client = simulation.cores[0].connect(Peer::default(), None);
+        let line = format!("COPY {} {}", key_on(from), key_on(to));
+        simulation.send(client, &line, Expect::Anything);
+    }
+    // Core 4 is stalled.
+    for _ in 0..3 {
+        simulation.cores[..4].iter_mut().for_each(Core::tick);
+    }
+    assert_eq!(simulation.take_output(0), b":0\r\n");
+    assert_eq!(simulation.take_output(1), b"");
 }

@@ -5,8 +5,17 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 const ROUNDS: usize = 1500;
 
-/// Runs two writers for `ROUNDS` rounds each, and four readers for as long as they write.
 fn race(
+    prepare: &str,
+    write: impl Fn(&mut Client, usize, usize) + Sync,
+    read: impl Fn(&mut Client) + Sync,
+) {
+    race_on(4, prepare, write, read);
+}
+
+/// Runs two writers for `ROUNDS` rounds each, and four readers for as long as they write.
+fn race_on(
+    threads: usize,
     prepare: &str,
     write: impl Fn(&mut Client, usize, usize) + Sync,
     read: impl Fn(&mut Client) + Sync,
@@ -18,7 +27,7 @@ fn race(
             self.0.fetch_sub(1, SeqCst);
         }
     }
-    let server = Server::start(4);
+    let server = Server::start(threads);
     server.client().check(prepare);
     let writers = AtomicUsize::new(2);
     let (write, read, writers) = (&write, &read, &writers);
@@ -118,6 +127,25 @@ fn nobody_sees_half_a_transaction_that_is_scattered() {
             let seen = client.pipeline(["MULTI", "GET d", "GET b", "GET a", "GET c", "EXEC"]);
             let values = seen[5].texts();
             assert!(values.iter().all(|value| *value == values[0]), "{values:?}");
+        },
+    );
+}
+
+#[test]
+fn scripts_on_pairs_of_many_shards_are_atomic() {
+    const ACCOUNTS: [&str; 5] = ["a", "b", "c", "d", "e"];
+    const TRANSFER: &str = "redis.call('DECR', KEYS[1]) return redis.call('INCR', KEYS[2])";
+    race_on(
+        20,
+        "MSET a 0 b 0 c 0 d 0 e 0",
+        |client, writer, round| {
+            let [from, to] = [round, round + 1 + writer].map(|at| ACCOUNTS[at % ACCOUNTS.len()]);
+            assert!(!client.call(args!["EVAL", TRANSFER, 2, from, to]).is_error());
+        },
+        |client| {
+            let balances = client.call("MGET a b c d e").texts();
+            let total: i64 = balances.iter().map(|it| it.parse::<i64>().unwrap()).sum();
+            assert_eq!(total, 0, "{balances:?}");
         },
     );
 }
