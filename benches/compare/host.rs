@@ -82,6 +82,18 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<
     Ok(())
 }
 
+/// The CPU time of all children that have ended and been waited for.
+pub fn cpu_time_of_ended_children() -> Duration {
+    // SAFETY: zeroes are a valid `rusage`, and the call cannot fail with these arguments.
+    let usage = unsafe {
+        let mut usage = std::mem::zeroed::<libc::rusage>();
+        libc::getrusage(libc::RUSAGE_CHILDREN, &raw mut usage);
+        usage
+    };
+    let micros = |time: libc::timeval| time.tv_sec as u64 * 1_000_000 + time.tv_usec as u64;
+    Duration::from_micros(micros(usage.ru_utime) + micros(usage.ru_stime))
+}
+
 /// A child that ends when it is dropped, and when the benchmark is killed.
 pub struct Process(Child);
 

@@ -31,7 +31,7 @@ pub const P50: Metric = Metric::cost("p50 µs");
 pub const P99: Metric = Metric::cost("p99 µs");
 const P999: Metric = Metric::cost("p99.9 µs");
 const SERVER_BUSY: Metric = Metric::cost("server busy %");
-const CLIENT_BUSY: Metric = Metric::cost("client busy %");
+pub const CLIENT_BUSY: Metric = Metric::cost("client busy %");
 
 pub struct Reading {
     /// Names one of several tests that a probe runs at once; otherwise empty.

@@ -9,6 +9,7 @@
 //! ```
 
 use super::Millis;
+use super::prefetch::prefetch_start;
 use crate::protocol::{Reply, parse_integer};
 use crate::stats::memory::size_class;
 use crate::types::table::Keyed;
@@ -336,6 +337,7 @@ impl Entry {
                 if bytes.len() == value.len() && bytes.is_unique() =>
             {
                 let mut own = bytes::BytesMut::from(std::mem::take(&mut **bytes));
+                prefetch_start(&own);
                 own.copy_from_slice(value);
                 **bytes = own.freeze();
             }

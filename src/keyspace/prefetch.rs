@@ -37,6 +37,14 @@ impl Workspace {
     }
 }
 
+/// Has the misses of a long copy overlap, for as many bytes as the nearest cache can take.
+pub(super) fn prefetch_start(bytes: &[u8]) {
+    const LINE_BYTES: usize = 64;
+    const MAX_LINES: usize = 256;
+    let lines = bytes.chunks(LINE_BYTES).take(MAX_LINES);
+    lines.for_each(|line| prefetch(line.as_ptr()));
+}
+
 #[inline(always)]
 pub(super) fn prefetch(address: *const u8) {
     // SAFETY: a prefetch is only a hint. It reads nothing, and no address makes it fault.

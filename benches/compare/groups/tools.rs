@@ -5,11 +5,12 @@ use crate::Result;
 use crate::host::{self, Process};
 use crate::options::{Options, stock_program};
 use crate::scenario::Target::Times;
-use crate::scenario::{LEVEL, P99, Reading, Sample, Scenario, THROUGHPUT, scenario};
+use crate::scenario::{CLIENT_BUSY, LEVEL, P99, Reading, Scenario, THROUGHPUT, reading, scenario};
 use crate::server::{Server, Threads};
 use crate::workload::once;
 use std::fs::{self, File};
 use std::process::Command;
+use std::time::Instant;
 
 const MEMTIER: &str = "memtier_benchmark";
 /// Its default of 4 threads with 50 each.
@@ -41,11 +42,15 @@ fn redis_benchmark(name: &str, arguments: &'static str, requests_per_ms: u128) -
         let mut command = Command::new(stock_program("redis-benchmark")?);
         command.args(["-h", "127.0.0.1", "--csv", "-n", &requests.to_string()]);
         command.args(arguments.split_whitespace());
-        let (output, complaints) = run_tool(command, server)?;
-        if let Some(complaint) = complaints.lines().next() {
+        let ToolRun {
+            output,
+            errors,
+            busy,
+        } = run_tool(command, server)?;
+        if let Some(complaint) = errors.lines().next() {
             return Err(complaint.into());
         }
-        let mut sample = Sample::new();
+        let mut sample = vec![busy];
         for line in output.lines().skip(1) {
             let fields: Vec<_> = line.trim_matches('"').split("\",\"").collect();
             let [test, rate, _mean, _least, _p50, _p95, p99, _most] = fields[..] else {
@@ -63,11 +68,15 @@ fn memtier(name: &str) -> Scenario {
         let mut command = Command::new(MEMTIER);
         command.args(["-s", "127.0.0.1", "--hide-histogram"]);
         command.args(["-n", &requests_each.to_string()]);
-        let (output, progress) = run_tool(command, server)?;
-        if let Some(complaint) = progress.lines().find(|line| line.contains("error")) {
+        let ToolRun {
+            output,
+            errors,
+            busy,
+        } = run_tool(command, server)?;
+        if let Some(complaint) = errors.lines().find(|line| line.contains("error")) {
             return Err(complaint.into());
         }
-        let mut sample = Sample::new();
+        let mut sample = vec![busy];
         for line in output.lines() {
             let fields: Vec<_> = line.split_whitespace().collect();
             if let [test @ ("Sets" | "Gets"), rate, _, _, _mean, _p50, p99, ..] = fields[..] {
@@ -91,17 +100,31 @@ fn readings(test: &str, rate: &str, p99_ms: &str) -> Result<[Reading; 2]> {
     }))
 }
 
-/// Runs a tool on the client's cores, and returns its standard output and standard error.
-fn run_tool(mut command: Command, server: &Server) -> Result<(String, String)> {
+struct ToolRun {
+    output: String,
+    errors: String,
+    /// The tool's own CPU time, which shows whether it or the server set the pace.
+    busy: Reading,
+}
+
+/// Runs a tool on the client's cores.
+fn run_tool(mut command: Command, server: &Server) -> Result<ToolRun> {
     let [output, errors] = ["output", "errors"].map(|name| server.folder.path().join(name));
     command.args(["-p", &server.port.number().to_string()]);
     command.stdout(File::create(&output)?);
     command.stderr(File::create(&errors)?);
+    let (start, cpu_before) = (Instant::now(), host::cpu_time_of_ended_children());
     let mut tool = Process::spawn(&mut command, &server.placement.client)?;
     host::wait_until("the tool to finish", || Ok(tool.exit_status()?.is_some()))?;
-    let errors = fs::read_to_string(errors)?;
+    let cpu = host::cpu_time_of_ended_children() - cpu_before;
+    let busy = reading(CLIENT_BUSY, 100.0 * cpu.div_duration_f64(start.elapsed()));
+    let (output, errors) = (fs::read_to_string(output)?, fs::read_to_string(errors)?);
     match tool.exit_status()? {
-        Some(status) if status.success() => Ok((fs::read_to_string(output)?, errors)),
+        Some(status) if status.success() => Ok(ToolRun {
+            output,
+            errors,
+            busy,
+        }),
         _ => Err(errors.lines().last().unwrap_or("the tool failed").into()),
     }
 }
