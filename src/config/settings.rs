@@ -83,7 +83,7 @@ settings! {
         direct_io: bool = true, YesNo, flags IMMUTABLE | OURS;
         /// Reports the most CPU time that one tick took as `longest_tick_cpu_usec` in INFO, at the cost of a system call for each tick.
         measure_ticks: bool = false, YesNo;
-        /// Microseconds that a core polls before it sleeps, while requests keep arriving that close together; four times as long while replies wait for a disk that is that fast. 0 never polls, and 1000 is the most.
+        /// Microseconds that a core polls before it sleeps, on average, while requests keep arriving that close together; four times as long while replies wait for a disk that is that fast. 0 never polls, and 1000 is the most.
         poll_usec: u64 = 50, Integer(0, 1000);
         /// Keep transparent huge pages out of the process. Each one stalls a core while it is filled.
         disable_thp: bool = true, YesNo, flags IMMUTABLE;

@@ -5,7 +5,7 @@ use crate::Result;
 use crate::host::{self, Process};
 use crate::options::{Options, stock_program};
 use crate::scenario::Target::Times;
-use crate::scenario::{CLIENT_BUSY, LEVEL, P99, Reading, Scenario, THROUGHPUT, reading, scenario};
+use crate::scenario::{CLIENT_BUSY, LEVEL, P99, Reading, Sample, Scenario, THROUGHPUT, scenario};
 use crate::server::{Server, Threads};
 use crate::workload::once;
 use std::fs::{self, File};
@@ -50,13 +50,18 @@ fn redis_benchmark(name: &str, arguments: &'static str, requests_per_ms: u128) -
         if let Some(complaint) = errors.lines().next() {
             return Err(complaint.into());
         }
-        let mut sample = vec![busy];
+        let mut sample = Sample::new();
         for line in output.lines().skip(1) {
             let fields: Vec<_> = line.trim_matches('"').split("\",\"").collect();
             let [test, rate, _mean, _least, _p50, _p95, p99, _most] = fields[..] else {
                 return Err(format!("redis-benchmark printed: {line}").into());
             };
             sample.extend(readings(test, rate, p99)?);
+            sample.push(Reading {
+                part: test.to_owned(),
+                metric: CLIENT_BUSY,
+                value: busy,
+            });
         }
         Ok(sample)
     })
@@ -68,15 +73,12 @@ fn memtier(name: &str) -> Scenario {
         let mut command = Command::new(MEMTIER);
         command.args(["-s", "127.0.0.1", "--hide-histogram"]);
         command.args(["-n", &requests_each.to_string()]);
-        let ToolRun {
-            output,
-            errors,
-            busy,
-        } = run_tool(command, server)?;
+        // Its share of a CPU says nothing, because it sleeps to the end of its last second.
+        let ToolRun { output, errors, .. } = run_tool(command, server)?;
         if let Some(complaint) = errors.lines().find(|line| line.contains("error")) {
             return Err(complaint.into());
         }
-        let mut sample = vec![busy];
+        let mut sample = Sample::new();
         for line in output.lines() {
             let fields: Vec<_> = line.split_whitespace().collect();
             if let [test @ ("Sets" | "Gets"), rate, _, _, _mean, _p50, p99, ..] = fields[..] {
@@ -103,8 +105,8 @@ fn readings(test: &str, rate: &str, p99_ms: &str) -> Result<[Reading; 2]> {
 struct ToolRun {
     output: String,
     errors: String,
-    /// The tool's own CPU time, which shows whether it or the server set the pace.
-    busy: Reading,
+    /// The percentage of a CPU that the tool took, which shows whether it or the server set the pace.
+    busy: f64,
 }
 
 /// Runs a tool on the client's cores.
@@ -117,7 +119,7 @@ fn run_tool(mut command: Command, server: &Server) -> Result<ToolRun> {
     let mut tool = Process::spawn(&mut command, &server.placement.client)?;
     host::wait_until("the tool to finish", || Ok(tool.exit_status()?.is_some()))?;
     let cpu = host::cpu_time_of_ended_children() - cpu_before;
-    let busy = reading(CLIENT_BUSY, 100.0 * cpu.div_duration_f64(start.elapsed()));
+    let busy = 100.0 * cpu.div_duration_f64(start.elapsed());
     let (output, errors) = (fs::read_to_string(output)?, fs::read_to_string(errors)?);
     match tool.exit_status()? {
         Some(status) if status.success() => Ok(ToolRun {

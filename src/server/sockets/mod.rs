@@ -143,6 +143,7 @@ impl Sockets {
             self.links.push(None);
             self.links.len() - 1
         });
+        self.ring.provide_for(self.links.len());
         self.links[index] = Some(Link {
             socket,
             client: Some(client),
@@ -383,9 +384,9 @@ impl Sockets {
         let awaits_disk = core.awaits_file_io() && core.awaits_log();
         let times = if awaits_disk { DISK_POLL_FACTOR } else { 1 };
         let window = Duration::from_micros(times * core.policy.config.poll_usec);
-        let (start, mut polls) = (Instant::now(), self.polling(awaits_disk).pays());
+        let (start, allowance) = (Instant::now(), self.polling(awaits_disk).allowance(window));
         loop {
-            polls = polls && start.elapsed() < window;
+            let polls = !allowance.is_zero() && start.elapsed() < allowance;
             if polls {
                 // Whoever sends the next request may be waiting for this very CPU.
                 std::thread::yield_now();

@@ -19,6 +19,9 @@ const SUBMISSION_ENTRIES: u32 = 256;
 const COMPLETION_ENTRIES: u32 = 2048;
 /// The provided buffers, which are given back as soon as their bytes are copied out.
 const BUFFERS: usize = 256;
+/// The kernel uses them in rotation, so each that it is given becomes resident. It gets one for
+/// each connection, and these.
+const SPARE_BUFFERS: usize = 4;
 /// Room for a TLS record. It is not a power of two, so that the buffers' first lines do not all
 /// fall in one cache set.
 const BUFFER_BYTES: usize = 17 * 1024 + 64;
@@ -97,6 +100,7 @@ struct ProvidedBuffers {
     ring: *mut BufRingEntry,
     memory: *mut u8,
     tail: u16,
+    in_use: u16,
 }
 
 /// Like a thread's stack, it is outside the allocator, and so takes no room under `maxmemory`.
@@ -123,13 +127,12 @@ impl ProvidedBuffers {
             )?;
         }
         let memory = leak_zeroed::<[u8; BUFFERS * BUFFER_BYTES]>()?;
-        let mut buffers = Self {
+        Ok(Self {
             ring: entries,
             memory,
             tail: 0,
-        };
-        (0..BUFFERS as u16).for_each(|id| buffers.give_back(id));
-        Ok(buffers)
+            in_use: 0,
+        })
     }
 
     #[inline]
@@ -194,6 +197,16 @@ impl Ring {
         };
         ring.await_waker();
         Ok(ring)
+    }
+
+    /// Gives the kernel enough buffers for so many connections.
+    pub fn provide_for(&mut self, links: usize) {
+        while let Some(buffers) = &mut self.buffers
+            && usize::from(buffers.in_use) < BUFFERS.min(links + SPARE_BUFFERS)
+        {
+            buffers.give_back(buffers.in_use);
+            buffers.in_use += 1;
+        }
     }
 
     pub fn has_provided_buffers(&self) -> bool {
