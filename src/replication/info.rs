@@ -117,11 +117,18 @@ pub fn reset_stats(core: &mut Core) {
     state(core).counts = Default::default();
 }
 
-pub fn describe_memory(core: &mut Core, info: &mut Info) {
-    let (bytes, size) = (
-        state(core).stream_bytes(),
-        core.policy.config.repl_backlog_size,
-    );
-    info.field("mem_replication_backlog", bytes.min(size));
-    info.field("mem_total_replication_buffers", bytes);
+/// The stream's memory, split as in Redis.
+pub struct StreamMemory {
+    pub backlog: u64,
+    /// What is kept beyond the backlog, for replicas that lag.
+    pub for_replicas: u64,
+}
+
+pub fn stream_memory(core: &Core) -> StreamMemory {
+    let bytes = state(core).stream_bytes();
+    let backlog = bytes.min(core.policy.config.repl_backlog_size);
+    StreamMemory {
+        backlog,
+        for_replicas: bytes - backlog,
+    }
 }

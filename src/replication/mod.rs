@@ -19,7 +19,7 @@ mod tape;
 mod wait;
 
 pub use commands::{change_repl_id, loadaof, replicate, rows};
-pub use info::{describe_memory, info, reset_stats, stats};
+pub use info::{info, reset_stats, stats, stream_memory};
 pub use role::{apply_config, become_master, delays_shutdown, follow, lineage, start};
 pub use service::Replication;
 pub use state::{LinkHealth, link_health, offset};

@@ -26,7 +26,6 @@ pub const INFO: &[InfoHook] = &[
     ("Stats", crate::cluster::migrate::info),
     ("Clients", crate::cluster::describe_clients),
     ("Memory", crate::cluster::describe_memory),
-    ("Memory", crate::replication::describe_memory),
 ];
 
 /// More subcommands of DEBUG, each in an exclusive unit. A row's name is the subcommand's alone.

@@ -153,6 +153,20 @@ fn a_replica_that_loads_slowly_takes_the_stream_off_its_master() {
 }
 
 #[test]
+fn what_waits_for_a_stalled_replica_counts_as_its_memory_and_not_as_data() {
+    for threads in [1, 4] {
+        let (master, replica) = (ours(threads).start(), ours(1).start());
+        let (proxy, mut client) = (Proxy::to(&master), master.client());
+        follow(&replica, proxy.port);
+        proxy.stall_after(0);
+        (0..200).for_each(|_| fill(&master, "key", 1, 100_000));
+        assert!(client.info_number("mem_clients_slaves") > 4 * MB);
+        assert!(client.info_number("used_memory_overhead") > 4 * MB);
+        assert_eq!(client.info_number("mem_replication_backlog"), MB);
+    }
+}
+
+#[test]
 fn a_replica_that_falls_too_far_behind_is_dropped_and_comes_back() {
     let limits = "--client-output-buffer-limit 'replica 2mb 0 0' --repl-spool-limit 2mb";
     let (master, replica) = (ours(4).args(limits).start(), ours(1).start());

@@ -20,7 +20,8 @@ pub fn memory(core: &mut Core, info: &mut Info) {
         memory::resident_bytes(),
         memory::peak_bytes(),
     );
-    let (mut of_replicas, mut of_others) = (0, 0);
+    let stream = crate::replication::stream_memory(core);
+    let (mut of_replicas, mut of_others) = (stream.for_replicas, 0);
     for card in core.cards() {
         match card.has(ClientFlags::REPLICA) {
             true => of_replicas += card.memory_bytes(),
@@ -28,7 +29,7 @@ pub fn memory(core: &mut Core, info: &mut Info) {
         }
     }
     let startup = memory::startup_bytes();
-    let overhead = used.min(startup + of_replicas + of_others);
+    let overhead = used.min(startup + stream.backlog + of_replicas + of_others);
     let (dataset, config) = (used - overhead, &core.policy.config);
     info.bytes("used_memory", used);
     info.bytes("used_memory_rss", resident);
@@ -45,6 +46,11 @@ pub fn memory(core: &mut Core, info: &mut Info) {
     info.bytes("maxmemory", config.maxmemory);
     info.field("maxmemory_policy", config.maxmemory_policy.name());
     fragmentation(used, resident, info);
+    info.field("mem_replication_backlog", stream.backlog);
+    info.field(
+        "mem_total_replication_buffers",
+        stream.backlog + stream.for_replicas,
+    );
     info.field("mem_clients_slaves", of_replicas);
     info.field("mem_clients_normal", of_others);
     info.field("mem_allocator", "mimalloc");
