@@ -133,9 +133,14 @@ pub fn raise_file_limit(config: &mut Config) -> Result<(), StartupError> {
 pub fn automatic_threads() -> usize {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let cores = cores.min(MAX_THREADS);
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let read = |path| std::fs::read_to_string(path).unwrap_or_default();
+    let is_exempt = may_lock_freely(&read("/proc/self/status"), &read("/proc/self/uid_map"));
     let limit = raise_limit(libc::RLIMIT_MEMLOCK as _, 0);
-    let threads = cores.min(room_for_threads(limit, &status));
+    let threads = if is_exempt {
+        cores
+    } else {
+        cores.min(room_for_threads(limit))
+    };
     if threads < cores {
         log::warn!(
             "threads is lowered from {cores} to {threads}, to fit the limit on locked memory; \
@@ -145,14 +150,18 @@ pub fn automatic_threads() -> usize {
     threads
 }
 
-fn room_for_threads(locked_bytes: u64, process_status: &str) -> usize {
+fn room_for_threads(locked_bytes: u64) -> usize {
+    (locked_bytes / LOCKED_BYTES_PER_CORE).clamp(1, MAX_THREADS as u64) as usize
+}
+
+/// The capability counts only in the first user namespace, which maps every id to itself.
+fn may_lock_freely(process_status: &str, uid_map: &str) -> bool {
     const CAP_IPC_LOCK: u64 = 1 << 14;
     let mut lines = process_status.lines();
     let capabilities = lines.find_map(|line| line.strip_prefix("CapEff:"));
-    match capabilities.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok()) {
-        Some(capabilities) if capabilities & CAP_IPC_LOCK != 0 => MAX_THREADS,
-        _ => (locked_bytes / LOCKED_BYTES_PER_CORE).clamp(1, MAX_THREADS as u64) as usize,
-    }
+    let capabilities = capabilities.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok());
+    capabilities.is_some_and(|all| all & CAP_IPC_LOCK != 0)
+        && uid_map.split_whitespace().eq(["0", "0", "4294967295"])
 }
 
 /// The CPUs that the process may run on.
@@ -227,15 +236,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn locked_memory_bounds_the_threads_of_a_process_that_is_held_to_its_limit() {
+    fn locked_memory_bounds_the_threads() {
+        assert_eq!(
+            [0, 8 << 20, u64::MAX].map(room_for_threads),
+            [1, 25, MAX_THREADS]
+        );
+    }
+
+    #[test]
+    fn only_the_hosts_own_root_is_exempt_from_the_limit() {
         let (user, root) = (
             "Pid:\t7\nCapEff:\t0000000000000000\n",
             "CapEff:\t000001ffffffffff\n",
         );
-        assert_eq!(room_for_threads(8 << 20, user), 25);
-        assert_eq!(room_for_threads(8 << 20, ""), 25);
-        assert_eq!(room_for_threads(0, user), 1);
-        assert_eq!(room_for_threads(u64::MAX, user), MAX_THREADS);
-        assert_eq!(room_for_threads(8 << 20, root), MAX_THREADS);
+        let (host, container) = ("  0  0 4294967295\n", "  0  100000  65536\n");
+        assert!(may_lock_freely(root, host));
+        assert!(!may_lock_freely(root, container));
+        assert!(!may_lock_freely(user, host));
+        assert!(!may_lock_freely("", ""));
     }
 }
