@@ -107,6 +107,30 @@ fn large_values_pushes_and_quit_pass_through_tls() {
 }
 
 #[test]
+fn a_flood_over_tls_does_not_starve_another_client() {
+    const MAX_BURSTS: usize = 1000;
+    let (certificates, port) = (Certificates::new(), Port::reserve());
+    let burst = format!("SET a {}\r\n", "x".repeat(1000)).repeat(200);
+    let builder = Server::builder().args(certificates.settings("server", &port));
+    builder.at_1_and_4_threads(|server| {
+        let (mut flooder, _carrier) = certificates.connect(&port, "client", "");
+        flooder.send("CLIENT REPLY OFF");
+        let mut other = server.client();
+        std::thread::scope(|scope| {
+            let asking = scope.spawn(move || {
+                wait_until("the flood has begun", || {
+                    other.call("EXISTS a").matches("1")
+                });
+                (0..20).for_each(|_| other.check("PING => PONG"));
+            });
+            let bursts = (0..MAX_BURSTS).take_while(|_| !asking.is_finished());
+            let sent = bursts.map(|_| flooder.send_raw(&burst)).count();
+            assert!(sent < MAX_BURSTS, "it was not served during the flood");
+        });
+    });
+}
+
+#[test]
 fn only_certificates_from_the_authority_are_let_in() {
     let (certificates, port) = (Certificates::new(), Port::reserve());
     let builder = Server::builder().args(certificates.settings("plain", &port));

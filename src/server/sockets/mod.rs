@@ -57,6 +57,9 @@ struct Link {
     unsealed: usize,
     /// On some kernels, a multishot receive can miss the end of a Unix socket's input.
     may_multishot: bool,
+    /// Its last receive found no provided buffer. The next needs none, or a flood on another link
+    /// could take them all every time.
+    was_starved: bool,
 }
 
 pub struct Sockets {
@@ -153,6 +156,7 @@ impl Sockets {
             tls: tls.map(Encryption::new),
             unsealed: 0,
             may_multishot: self.ring.has_provided_buffers() && !is_unix,
+            was_starved: false,
         });
         index
     }
@@ -221,6 +225,7 @@ impl Sockets {
             }
             return;
         }
+        link.was_starved = result == -libc::ENOBUFS;
         let goes_on = result > 0
             || [libc::ENOBUFS, libc::ECANCELED, libc::EINTR, libc::EAGAIN].contains(&-result);
         link.receiving = if goes_on {
@@ -303,7 +308,7 @@ impl Link {
     fn receive(&mut self, ring: &mut Ring, index: usize, client: &mut Client) {
         // Ciphertext cannot go straight into the client's input.
         let sends_large = client.sends_large_requests() && self.tls.is_none();
-        if self.may_multishot && !sends_large {
+        if self.may_multishot && !sends_large && !self.was_starved {
             (self.receiving, self.incoming) = (Receiving::Multishot, BytesMut::new());
             return ring.receive_multishot(self.socket.as_raw_fd(), index);
         }
@@ -385,8 +390,10 @@ impl Sockets {
         let times = if awaits_disk { DISK_POLL_FACTOR } else { 1 };
         let window = Duration::from_micros(times * core.policy.config.poll_usec);
         let (start, allowance) = (Instant::now(), self.polling(awaits_disk).allowance(window));
+        // No timer is set while it polls.
+        let poll_until = deadline.min(start + allowance);
         loop {
-            let polls = !allowance.is_zero() && start.elapsed() < allowance;
+            let polls = poll_until > start && Instant::now() < poll_until;
             if polls {
                 // Whoever sends the next request may be waiting for this very CPU.
                 std::thread::yield_now();
