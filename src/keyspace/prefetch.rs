@@ -24,6 +24,9 @@ impl Workspace {
                     prefetch(start.wrapping_add(size_of::<SlotTable>() - 1));
                 }
             }
+            for (table, at) in tables.iter().zip(window) {
+                table.inspect(|table| table.warm(at.hash));
+            }
             let mut buckets = [None; WINDOW];
             for ((bucket, table), at) in buckets.iter_mut().zip(tables).zip(window) {
                 *bucket = table.and_then(|table| table.candidate(at.hash));

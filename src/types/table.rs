@@ -71,6 +71,17 @@ fn position_of(item: &impl Keyed) -> u64 {
     KeyHash::of(item.key()).position()
 }
 
+/// Whether a leaf with room for `full` items should grow or split now, as it takes one with this
+/// hash. Each does so at a random point in its last sixteenth: numbered keys fill the slots in
+/// step, and dozens of tables would else be rebuilt in one tick.
+#[inline]
+fn is_due(len: usize, full: usize, hash: u64) -> bool {
+    let room = full.saturating_sub(len);
+    // These bits choose neither the leaf nor the bucket.
+    let lot = (hash >> 10) as usize % (1 << 15);
+    room < full / 16 && lot.is_multiple_of(room + 1)
+}
+
 /// What a table's user notes about each leaf as a whole. Both halves of a split leaf inherit it.
 pub trait LeafNote: Copy + Default {
     fn join(self, other: Self) -> Self;
@@ -285,6 +296,13 @@ impl<T: Keyed, N: LeafNote> Table<T, N> {
         leaf.items.in_bucket_mut(bucket)
     }
 
+    /// Loads the control bytes for this hash, whose address hashbrown does not give out. Nothing
+    /// branches on them, so many such loads can be under way at once.
+    #[inline(always)]
+    pub fn warm(&self, hash: KeyHash) {
+        std::hint::black_box(self.leaf_at(hash.position()).items.is_home_taken(hash.0));
+    }
+
     /// The first item that could have this hash, found without reading any item: for prefetching.
     #[inline]
     pub fn candidate(&self, hash: KeyHash) -> Option<&T> {
@@ -293,7 +311,7 @@ impl<T: Keyed, N: LeafNote> Table<T, N> {
 
     /// Adds an item whose key has this hash and is not in the table.
     pub fn insert_new(&mut self, hash: KeyHash, item: T) -> &mut T {
-        if self.leaf_at(hash.position()).len() >= MAX_LEAF_ITEMS {
+        if is_due(self.leaf_at(hash.position()).len(), MAX_LEAF_ITEMS, hash.0) {
             self.split(hash.position());
         }
         if let Shape::Split(directory) = &mut self.0 {

@@ -3,8 +3,9 @@
 //! A database of some thousands of keys has two or three in each slot. A table of their own would
 //! take more memory than such keys often do, and cost each lookup another cache miss.
 
-use super::{Keyed, hash_of};
+use super::{Keyed, MAX_LEAF_ITEMS, hash_of, is_due};
 use hashbrown::HashTable;
+use std::ops::RangeInclusive;
 
 /// As many entries of the keyspace as fit beside a tag in the room of a `HashTable`.
 const FEW: usize = 5;
@@ -110,6 +111,18 @@ impl<T: Keyed> Items<T> {
         }
     }
 
+    /// Whether the bucket where a search for this hash likely starts is full.
+    #[inline(always)]
+    pub fn is_home_taken(&self, hash: u64) -> bool {
+        match self {
+            Self::Few { .. } => false,
+            Self::Many(table) => {
+                let home = hash as usize & (table.num_buckets() - 1);
+                table.get_bucket(home).is_some()
+            }
+        }
+    }
+
     /// The first item that could have this hash, found without reading any item.
     #[inline(always)]
     pub fn candidate(&self, hash: u64) -> Option<&T> {
@@ -139,15 +152,18 @@ impl<T: Keyed> Items<T> {
     #[inline]
     pub fn insert_new(&mut self, hash: u64, item: T) -> &mut T {
         /// Below this, a table that doubles for want of a rehash wastes little.
-        const LARGE: usize = super::MAX_LEAF_ITEMS / 2;
-        let len = self.len();
-        let lacks_room = match self {
-            Self::Few { .. } => len == FEW,
+        const LARGE: usize = MAX_LEAF_ITEMS / 2;
+        /// The tables that are slow to double, and that double rather than split.
+        const STAGGERED: RangeInclusive<usize> = LARGE / 2..=LARGE;
+        let (len, full) = (self.len(), self.buckets() / 8 * 7);
+        let outgrown = match self {
+            Self::Few { .. } => (len == FEW).then_some(len),
+            Self::Many(_) if STAGGERED.contains(&full) => is_due(len, full, hash).then_some(full),
             // Tombstones have used up the room. Left alone, hashbrown would double the table.
-            Self::Many(table) => len >= LARGE && table.capacity() == len,
+            Self::Many(table) => (len >= LARGE && table.capacity() == len).then_some(len),
         };
-        if lacks_room {
-            self.move_to(Self::with_capacity(len + 1));
+        if let Some(outgrown) = outgrown {
+            self.move_to(Self::with_capacity(outgrown + 1));
         }
         match self {
             Self::Few { places, tags } => {

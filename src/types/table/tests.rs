@@ -30,6 +30,24 @@ fn churn_does_not_grow_a_leaf() {
 }
 
 #[test]
+fn tables_that_fill_in_step_are_not_rebuilt_in_step() {
+    const TABLES: u32 = 200;
+    let mut tables = vec![Table::default(); TABLES as usize];
+    let mut rebuilt_at_each_size = Vec::new();
+    for size in 0..1000 {
+        let grown = (tables.iter_mut().zip(size * TABLES..)).map(|(table, number)| {
+            let before = table.allocated_bytes();
+            insert(table, number);
+            u32::from(table.allocated_bytes() != before)
+        });
+        rebuilt_at_each_size.push(grown.sum::<u32>());
+    }
+    let costly = &rebuilt_at_each_size[200..];
+    assert_eq!(costly.iter().sum::<u32>(), 3 * TABLES);
+    assert!(costly.iter().all(|&count| count < TABLES / 4), "{costly:?}");
+}
+
+#[test]
 fn a_few_items_take_no_allocation_before_or_after_there_were_more() {
     let mut table = Table::default();
     (0..5).for_each(|number| insert(&mut table, number));
