@@ -70,7 +70,10 @@ impl ShardSet {
 impl From<ShardId> for ShardSet {
     #[inline]
     fn from(shard: ShardId) -> Self {
-        Self(1 << shard.0)
+        // A shift of all 128 bits is compiled to go through memory, where the next load stalls.
+        let (bit, is_high) = (1u64 << (shard.0 % 64), shard.0 >= 64);
+        let [low, high] = [!is_high, is_high].map(|half| u128::from(bit * u64::from(half)));
+        Self(high << 64 | low)
     }
 }
 
