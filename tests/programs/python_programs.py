@@ -98,6 +98,7 @@ class Celery(ServerTest):
 class Rq(ServerTest):
     def test_worker(self):
         queue = rq.Queue(connection=self.r)
+        # With any server, it can take a minute to exit: it unsubscribes before it stops its listener.
         self.start_worker("rq.cli", "worker", "--url", URL, "--with-scheduler", "--quiet")
         first = queue.enqueue(operator.mul, 6, 7)
         dependent = queue.enqueue(operator.add, 1, 2, depends_on=first)
