@@ -39,13 +39,8 @@ pub struct Costs {
 
 impl Costs {
     pub fn measure() -> Result<Self, String> {
-        let (shallow, deep) = (
-            cpu_per_operation("engine", "GET, depth 1")?,
-            cpu_per_operation("engine", "GET, depth 64")?,
-        );
-        let socket = (shallow - deep) * 64.0 / 63.0;
-        let transaction =
-            cpu_per_operation("coordination", "EXEC of five commands, depth 1")? - socket;
+        let (socket, command) = socket_and_work("engine", "GET", 64)?;
+        let (_, transaction) = socket_and_work("coordination", "EXEC of five commands", 16)?;
         let cpus = two_cpus().ok_or("it takes two cores to measure a hop")?;
         let turn = sequencing(64, Ordering::PerShard) / 64.0;
         let hop = ping_pong(cpus, 0) / 2.0;
@@ -57,7 +52,7 @@ impl Costs {
             part_hop: ping_pong(cpus, PART_CACHE_LINES) / 2.0,
             loan: ping_pong(cpus, LOAN_CACHE_LINES) + hop,
             socket,
-            command: shallow - socket,
+            command,
             transaction,
         })
     }
@@ -80,6 +75,14 @@ impl fmt::Display for Costs {
         rows.iter()
             .try_for_each(|(name, nanos)| writeln!(f, "| {name} | {nanos:.0} |"))
     }
+}
+
+/// Splits an operation's cost by its rows at two depths, which come from one run of one group.
+fn socket_and_work(group: &str, operation: &str, depth: u32) -> Result<(f64, f64), String> {
+    let at = |depth| cpu_per_operation(group, &format!("{operation}, depth {depth}"));
+    let (shallow, deep, depth) = (at(1)?, at(depth)?, f64::from(depth));
+    let socket = (shallow - deep) * depth / (depth - 1.0);
+    Ok((socket, shallow - socket))
 }
 
 fn cpu_per_operation(group: &str, scenario: &str) -> Result<f64, String> {
