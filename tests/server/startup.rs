@@ -187,8 +187,10 @@ fn redis_benchmark_runs_all_its_tests_without_a_complaint() {
 #[ignore = "needs a stock server"]
 fn the_config_file_of_debians_redis_loads_and_is_rewritten_with_its_comments() {
     let stock = std::fs::read_to_string(stock_program("debian-redis.conf")).unwrap();
-    // The test's own place for everything that the file puts elsewhere on the host.
-    let own = "--daemonize no --logfile '' --pidfile pid --dir . --bind 127.0.0.1";
+    // The test's own place for everything that the file puts elsewhere on the host. As in Redis,
+    // a `dir` must exist even if a later one replaces it.
+    let stock = stock.replace("\ndir /var/lib/redis\n", "\ndir .\n");
+    let own = "--daemonize no --logfile '' --pidfile pid --bind 127.0.0.1";
     let port = Port::reserve();
     let server = Server::builder()
         .config(&stock)
